@@ -1,0 +1,1 @@
+"""The commands. Modules here import lazily, because start-up time is most of a short run."""

@@ -1,0 +1,1 @@
+"""Block devices: finding them, identifying them, and stacking one on another."""

@@ -1,0 +1,150 @@
+"""Image files on loop devices.
+
+Every device is set to clear itself when its last user goes, so that neither an unmount nor a
+SIGKILL leaves one behind. An image that is already on a loop device is never put on a second one
+for writing: the kernel cannot tell that two such devices are the same disk.
+"""
+
+import contextlib
+import errno
+import itertools
+import os
+import threading
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+from vold_py.devices import sysfs
+from vold_py.devices.nodes import opened_node
+from vold_py.devices.sysfs import BlockDevice
+from vold_py.errors import BusyError, UnsupportedError
+from vold_py.kernel import block, loop
+
+_PREFIX = "/devices/virtual/block/loop"
+_MOST_SLOTS_PASSED = 64
+
+
+class Attachment(NamedTuple):
+    device: BlockDevice
+    status: loop.LoopStatus
+
+    def backed_by(self, file: os.stat_result) -> bool:
+        return (self.status.file_dev, self.status.file_inode) == (file.st_dev, file.st_ino)
+
+    def overlaps(self, offset: int, size: int) -> bool:
+        start, length = self.status.offset, self.status.size_limit
+        return not ((length and start + length <= offset) or (size and offset + size <= start))
+
+
+def attachment_of(device: BlockDevice) -> Attachment | None:
+    """None unless this is a loop device with a file on it."""
+    if not os.path.exists(f"/sys{device.devpath}/loop"):
+        return None
+    try:
+        with opened_node(device) as node, open(node, "rb", buffering=0) as opened:
+            return Attachment(device, loop.status(opened.fileno()))
+    except OSError as error:
+        if error.errno in (errno.ENXIO, errno.ENODEV, errno.ENOENT):
+            return None
+        raise
+
+
+def attachments(image: str) -> list[Attachment]:
+    """The loop devices that have this file, under whatever name it was opened."""
+    return LoopPool().attachments(image)
+
+
+class LoopPool:
+    """Hands out loop devices for one run, to several threads.
+
+    `is_slot` tells, by DEVPATH, the devices that a table uses as card slots; they are left free.
+    """
+
+    def __init__(self, is_slot: Callable[[str], bool] = lambda devpath: False) -> None:
+        self._is_slot = is_slot
+        self._numbers = itertools.count()
+        self._lock = threading.Lock()
+        self._known: dict[BlockDevice, Attachment] | None = None
+
+    def attachments(self, image: str) -> list[Attachment]:
+        file = os.stat(image)
+        with self._lock:
+            if self._known is None:
+                found = map(attachment_of, sysfs.disks("loop"))
+                self._known = {each.device: each for each in found if each}
+            candidates = [each.device for each in self._known.values() if each.backed_by(file)]
+        return [now for now in map(attachment_of, candidates) if now and now.backed_by(file)]
+
+    @contextlib.contextmanager
+    def attached(
+        self, image: str, *, read_only: bool, offset: int = 0, size: int = 0
+    ) -> Iterator[str]:
+        """The node of a loop device over `image`. Mount or map it before leaving, to keep it.
+
+        Raises BusyError if another loop device has the same bytes and either may write to them,
+        unless that one is the same in every way and idle, in which case it is used.
+        """
+        with contextlib.ExitStack() as stack:
+            node = self._reuse(stack, image, read_only, offset, size)
+            yield node or self._attach(stack, image, read_only, offset, size)
+
+    def _reuse(
+        self, stack: contextlib.ExitStack, image: str, read_only: bool, offset: int, size: int
+    ) -> str | None:
+        for other in self.attachments(image):
+            other_read_only = bool(other.status.flags & loop.LO_FLAGS_READ_ONLY)
+            if not other.overlaps(offset, size) or (read_only and other_read_only):
+                continue
+            node = stack.enter_context(opened_node(other.device))
+            stack.enter_context(open(node, "rb", buffering=0))  # noqa: SIM115
+            if block.is_claimed(node):
+                hint = "unmount it there first"
+                raise BusyError(f"{image} is in use through /dev/{other.device.name}", hint=hint)
+            same_range = (other.status.offset, other.status.size_limit) == (offset, size)
+            if same_range and not (read_only or other_read_only):
+                return node
+        return None
+
+    def _attach(
+        self, stack: contextlib.ExitStack, image: str, read_only: bool, offset: int, size: int
+    ) -> str:
+        mode = "rb" if read_only else "r+b"
+        flags = loop.LO_FLAGS_AUTOCLEAR | (loop.LO_FLAGS_READ_ONLY if read_only else 0)
+        with open(image, mode, buffering=0) as backing:
+            for device in self._free_devices():
+                with contextlib.ExitStack() as attempt:
+                    try:
+                        node = attempt.enter_context(opened_node(device))
+                        opened = attempt.enter_context(open(node, mode, buffering=0)).fileno()
+                        loop.configure(
+                            opened, backing.fileno(), image, offset=offset, size=size, flags=flags
+                        )
+                    except OSError as error:
+                        if error.errno in (errno.EBUSY, errno.ENXIO, errno.ENODEV, errno.ENOENT):
+                            continue  # Another process took or removed it first.
+                        raise OSError(error.errno, error.strerror, image) from None
+                    with self._lock:
+                        if self._known is not None:
+                            self._known[device] = Attachment(device, loop.status(opened))
+                    stack.enter_context(attempt.pop_all())
+                    return node
+        raise BusyError(f"no loop device is free for {image}")
+
+    def _free_devices(self) -> Iterator[BlockDevice]:
+        slots_passed = 0
+        for number in itertools.islice(self._numbers, 4096):
+            device = BlockDevice(f"{_PREFIX}{number}")
+            if os.path.exists(f"/sys{device.devpath}/loop"):
+                continue
+            # A pattern may match every loop device, and then there is no avoiding it.
+            if slots_passed < _MOST_SLOTS_PASSED and self._is_slot(device.devpath):
+                slots_passed += 1
+                continue
+            if not device.dev:
+                try:
+                    loop.add(number)
+                except FileExistsError:
+                    pass
+                except FileNotFoundError:
+                    hint = "run `modprobe loop`, or make the container privileged"
+                    raise UnsupportedError("/dev/loop-control is missing", hint=hint) from None
+            yield device

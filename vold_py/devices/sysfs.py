@@ -1,0 +1,101 @@
+"""Block devices as sysfs shows them now. Nothing is cached: a device may go at any moment."""
+
+import os
+from typing import NamedTuple
+
+
+def format_dev(dev: int) -> str:
+    return f"{os.major(dev)}:{os.minor(dev)}"
+
+
+class BlockDevice(NamedTuple):
+    """A disk or a partition, named by the kernel's DEVPATH."""
+
+    devpath: str
+
+    @property
+    def name(self) -> str:
+        return os.path.basename(self.devpath)
+
+    def read(self, attribute: str) -> str:
+        """Empty if the attribute, or the device, is not there."""
+        try:
+            with open(f"/sys{self.devpath}/{attribute}", "rb", buffering=0) as file:
+                return os.fsdecode(file.read(4096)).strip()
+        except OSError:
+            return ""
+
+    def write(self, attribute: str, value: str) -> None:
+        path = f"/sys{self.devpath}/{attribute}"
+        descriptor = os.open(path, os.O_WRONLY)
+        try:
+            os.write(descriptor, os.fsencode(value))
+        except OSError as error:
+            raise OSError(error.errno, error.strerror, path) from None
+        finally:
+            os.close(descriptor)
+
+    def list_directory(self, directory: str) -> list[str]:
+        try:
+            return sorted(os.listdir(f"/sys{self.devpath}/{directory}"))
+        except OSError:
+            return []
+
+    @property
+    def dev(self) -> int:
+        """0 once the device has gone."""
+        major, _, minor = self.read("dev").partition(":")
+        return os.makedev(int(major), int(minor)) if minor else 0
+
+    @property
+    def size(self) -> int:
+        """In bytes; 0 for a reader without a card."""
+        return int(self.read("size") or 0) * 512
+
+    @property
+    def partition_number(self) -> int:
+        """0 for a whole disk."""
+        return int(self.read("partition") or 0)
+
+    @property
+    def disk(self) -> "BlockDevice":
+        return BlockDevice(os.path.dirname(self.devpath)) if self.partition_number else self
+
+    def partitions(self) -> list["BlockDevice"]:
+        names = [name for name in self.list_directory(".") if name.startswith(self.name)]
+        found = [BlockDevice(f"{self.devpath}/{name}") for name in names]
+        return sorted((p for p in found if p.partition_number), key=lambda p: p.partition_number)
+
+    def slaves(self) -> list["BlockDevice"]:
+        """The devices that this one is mapped onto."""
+        return [device for name in self.list_directory("slaves") if (device := by_name(name))]
+
+    def holders(self) -> list["BlockDevice"]:
+        """The devices that are mapped onto this one."""
+        return [device for name in self.list_directory("holders") if (device := by_name(name))]
+
+
+def _follow(link: str) -> BlockDevice | None:
+    try:
+        target = os.readlink(link)
+    except OSError:
+        return None
+    return BlockDevice(os.path.normpath(os.path.join(os.path.dirname(link), target))[len("/sys") :])
+
+
+def by_name(name: str) -> BlockDevice | None:
+    return _follow(f"/sys/class/block/{name}")
+
+
+def by_dev(dev: int) -> BlockDevice | None:
+    return _follow(f"/sys/dev/block/{format_dev(dev)}")
+
+
+def by_node(path: str) -> BlockDevice | None:
+    return by_dev(os.stat(path).st_rdev)
+
+
+def disks(prefix: str = "") -> list[BlockDevice]:
+    """Whole disks, those without media too, whose kernel name starts with `prefix`."""
+    names = sorted(name for name in os.listdir("/sys/block") if name.startswith(prefix))
+    return [disk for name in names if (disk := _follow(f"/sys/block/{name}"))]

@@ -1,0 +1,1 @@
+"""Each filesystem as data: how to check, format and mount it."""

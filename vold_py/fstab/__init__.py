@@ -1,0 +1,1 @@
+"""Android fstab text in, typed entries and diagnostics out."""

@@ -1,0 +1,1 @@
+"""System calls, ioctls and /proc. The only package that uses ctypes."""

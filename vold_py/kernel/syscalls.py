@@ -1,0 +1,110 @@
+"""Every call into libc. Each raises an OSError that names the operation and the path."""
+
+import ctypes
+import errno
+import os
+from ctypes import c_char_p, c_int, c_long, c_ulong
+
+from vold_py.kernel.flags import MS_BIND, MS_MOVE, MS_PRIVATE, MS_REC, UMOUNT_NOFOLLOW
+
+CLONE_NEWNS = 0x20000
+_PR_SET_PDEATHSIG = 1
+_SWAP_FLAG_PREFER = 0x8000
+# Calls added since Linux 5.1 have one number on every architecture but Alpha and MIPS.
+_SYS_FSOPEN = 430
+_SYS_FSCONFIG = 431
+_FSOPEN_CLOEXEC = 1
+_FSCONFIG_SET_FLAG = 0
+_FSCONFIG_SET_STRING = 1
+
+_libc = ctypes.CDLL(None, use_errno=True)
+_libc.mount.argtypes = (c_char_p, c_char_p, c_char_p, c_ulong, c_char_p)
+_libc.umount2.argtypes = (c_char_p, c_int)
+_libc.swapon.argtypes = (c_char_p, c_int)
+_libc.swapoff.argtypes = (c_char_p,)
+_libc.syncfs.argtypes = (c_int,)
+_libc.unshare.argtypes = (c_int,)
+_libc.prctl.argtypes = (c_int, c_ulong, c_ulong, c_ulong, c_ulong)
+_libc.syscall.restype = c_long
+
+
+def _check(result: int, operation: str) -> None:
+    if result < 0:
+        code = ctypes.get_errno()
+        raise OSError(code, f"{operation}: {os.strerror(code)}")
+
+
+def _encode(text: str | None) -> bytes | None:
+    if text and "\0" in text:
+        raise OSError(errno.EINVAL, f"{text!r} holds a NUL byte")
+    return os.fsencode(text) if text else None
+
+
+def mount(
+    source: str | None, target: str, fs_type: str | None = None, flags: int = 0, data: str = ""
+) -> None:
+    result = _libc.mount(_encode(source), _encode(target), _encode(fs_type), flags, _encode(data))
+    _check(result, f"mount {source} on {target}" if source else f"change the mount {target}")
+
+
+def bind(source: str, target: str) -> None:
+    mount(source, target, flags=MS_BIND)
+
+
+def move(source: str, target: str) -> None:
+    """The kernel refuses this with EINVAL when the mount above `source` is shared."""
+    mount(source, target, flags=MS_MOVE)
+
+
+def umount2(target: str, flags: int = UMOUNT_NOFOLLOW) -> None:
+    _check(_libc.umount2(_encode(target), flags), f"unmount {target}")
+
+
+def swapon(path: str, priority: int | None = None) -> None:
+    flags = 0 if priority is None else _SWAP_FLAG_PREFER | priority
+    _check(_libc.swapon(_encode(path), flags), f"swapon {path}")
+
+
+def swapoff(path: str) -> None:
+    _check(_libc.swapoff(_encode(path)), f"swapoff {path}")
+
+
+def syncfs(path: str) -> None:
+    """Flush the filesystem at the directory `path`. Unlike unmounting, it reports write errors."""
+    descriptor = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
+    try:
+        _check(_libc.syncfs(descriptor), f"flush {path}")
+    finally:
+        os.close(descriptor)
+
+
+def enter_private_mount_namespace() -> None:
+    _check(_libc.unshare(CLONE_NEWNS), "enter a new mount namespace")
+    mount(None, "/", flags=MS_REC | MS_PRIVATE)
+
+
+def signal_on_parent_death(number: int) -> None:
+    """The "parent" is the thread that forked, so that thread must wait for this process."""
+    _check(_libc.prctl(_PR_SET_PDEATHSIG, number, 0, 0, 0), "prctl")
+
+
+def refused_options(fs_type: str, options: list[str]) -> list[str]:
+    """The options that a driver rejects, found without mounting.
+
+    mount(2) only says EINVAL. Drivers that still parse their options at mount time accept
+    everything here, so an empty list proves nothing.
+    """
+    context = _libc.syscall(c_long(_SYS_FSOPEN), _encode(fs_type), c_long(_FSOPEN_CLOEXEC))
+    if context < 0:
+        return []
+
+    def accepts(option: str) -> bool:
+        key, equals, value = os.fsencode(option).partition(b"=")
+        command = _FSCONFIG_SET_STRING if equals else _FSCONFIG_SET_FLAG
+        arguments = (c_long(context), c_long(command), key, value if equals else None, c_long(0))
+        return bool(_libc.syscall(c_long(_SYS_FSCONFIG), *arguments) == 0)
+
+    try:
+        return [option for option in options if not accepts(option)]
+    finally:
+        os.close(context)

@@ -1,0 +1,1 @@
+"""Removable media: slots, states and the staged mount sequence."""
