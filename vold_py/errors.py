@@ -53,3 +53,17 @@ def describe(error: BaseException) -> str:
             return f"{os.fsdecode(error.filename)}: {error.strerror}"
         return error.strerror
     return str(error)
+
+
+def printable(text: str) -> str:
+    """Text from a card or a client can neither end a message nor drive a terminal."""
+    if text.isprintable():
+        return text
+    return "".join(
+        char if char.isprintable() else "".join(f"\\x{byte:02x}" for byte in _bytes(char))
+        for char in text
+    )
+
+
+def _bytes(char: str) -> bytes:
+    return os.fsencode(char) if "\udc80" <= char <= "\udcff" else char.encode(errors="replace")

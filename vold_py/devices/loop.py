@@ -9,18 +9,23 @@ import contextlib
 import errno
 import itertools
 import os
+import stat
 import threading
+import time
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from vold_py.devices import sysfs
-from vold_py.devices.nodes import opened_node
+from vold_py.devices.nodes import node_of
 from vold_py.devices.sysfs import BlockDevice
 from vold_py.errors import BusyError, UnsupportedError
 from vold_py.kernel import block, loop
 
 _PREFIX = "/devices/virtual/block/loop"
+_TAG = "vold-py:"
 _MOST_SLOTS_PASSED = 64
+_LOCK_TRIES = 25
+_SPARE_NUMBERS = 4096
 
 
 class Attachment(NamedTuple):
@@ -28,7 +33,14 @@ class Attachment(NamedTuple):
     status: loop.LoopStatus
 
     def backed_by(self, file: os.stat_result) -> bool:
+        if stat.S_ISBLK(file.st_mode):
+            return self.status.file_rdev == file.st_rdev
         return (self.status.file_dev, self.status.file_inode) == (file.st_dev, file.st_ino)
+
+    @property
+    def is_ours(self) -> bool:
+        """Whether vold-py attached it, so that it is a boot partition and not a card."""
+        return self.status.name.startswith(_TAG.encode())
 
     def overlaps(self, offset: int, size: int) -> bool:
         start, length = self.status.offset, self.status.size_limit
@@ -40,7 +52,7 @@ def attachment_of(device: BlockDevice) -> Attachment | None:
     if not os.path.exists(f"/sys{device.devpath}/loop"):
         return None
     try:
-        with opened_node(device) as node, open(node, "rb", buffering=0) as opened:
+        with node_of(device) as node, open(node, "rb", buffering=0) as opened:
             return Attachment(device, loop.status(opened.fileno()))
     except OSError as error:
         if error.errno in (errno.ENXIO, errno.ENODEV, errno.ENOENT):
@@ -48,9 +60,35 @@ def attachment_of(device: BlockDevice) -> Attachment | None:
         raise
 
 
-def attachments(image: str) -> list[Attachment]:
-    """The loop devices that have this file, under whatever name it was opened."""
-    return LoopPool().attachments(image)
+def _lock(image: str, backing: int, offset: int, size: int, *, exclusive: bool) -> None:
+    """Shuts out another run that is attaching this image at this moment, and QEMU."""
+    for _ in range(_LOCK_TRIES):
+        try:
+            return loop.lock_range(backing, offset=offset, size=size, exclusive=exclusive)
+        except BlockingIOError:
+            time.sleep(0.02)  # A loop device that was just released lets go a moment later.
+        except OSError as error:
+            if error.errno in (errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOSYS):
+                return None
+            raise
+    raise BusyError(f"{image} is in use: another program has locked it", hint="`lslocks` names it")
+
+
+@contextlib.contextmanager
+def spare_slot() -> Iterator[BlockDevice]:
+    """A new, empty loop device, numbered far above those that others take as free."""
+    for number in itertools.count(_SPARE_NUMBERS + os.getpid() % 1000):
+        with contextlib.suppress(FileExistsError):
+            loop.add(number)
+            break
+    try:
+        yield BlockDevice(f"{_PREFIX}{number}")
+    finally:
+        for _ in range(_LOCK_TRIES * 10):  # Its last user may take a moment to go.
+            with contextlib.suppress(OSError):
+                loop.remove(number)
+                break
+            time.sleep(0.02)
 
 
 class LoopPool:
@@ -81,7 +119,7 @@ class LoopPool:
         """The node of a loop device over `image`. Mount or map it before leaving, to keep it.
 
         Raises BusyError if another loop device has the same bytes and either may write to them,
-        unless that one is the same in every way and idle, in which case it is used.
+        unless that one is the user's own, idle and the same in every way: then it is used.
         """
         with contextlib.ExitStack() as stack:
             node = self._reuse(stack, image, read_only, offset, size)
@@ -94,13 +132,12 @@ class LoopPool:
             other_read_only = bool(other.status.flags & loop.LO_FLAGS_READ_ONLY)
             if not other.overlaps(offset, size) or (read_only and other_read_only):
                 continue
-            node = stack.enter_context(opened_node(other.device))
-            stack.enter_context(open(node, "rb", buffering=0))  # noqa: SIM115
+            node = stack.enter_context(node_of(other.device))
             if block.is_claimed(node):
                 hint = "unmount it there first"
                 raise BusyError(f"{image} is in use through /dev/{other.device.name}", hint=hint)
             same_range = (other.status.offset, other.status.size_limit) == (offset, size)
-            if same_range and not (read_only or other_read_only):
+            if same_range and not (read_only or other_read_only or other.is_ours):
                 return node
         return None
 
@@ -110,13 +147,15 @@ class LoopPool:
         mode = "rb" if read_only else "r+b"
         flags = loop.LO_FLAGS_AUTOCLEAR | (loop.LO_FLAGS_READ_ONLY if read_only else 0)
         with open(image, mode, buffering=0) as backing:
+            _lock(image, backing.fileno(), offset, size, exclusive=not read_only)
+            name = _TAG + os.path.basename(image)
             for device in self._free_devices():
                 with contextlib.ExitStack() as attempt:
                     try:
-                        node = attempt.enter_context(opened_node(device))
+                        node = attempt.enter_context(node_of(device))
                         opened = attempt.enter_context(open(node, mode, buffering=0)).fileno()
                         loop.configure(
-                            opened, backing.fileno(), image, offset=offset, size=size, flags=flags
+                            opened, backing.fileno(), name, offset=offset, size=size, flags=flags
                         )
                     except OSError as error:
                         if error.errno in (errno.EBUSY, errno.ENXIO, errno.ENODEV, errno.ENOENT):

@@ -23,9 +23,12 @@ class Diagnostic(NamedTuple):
     severity: Literal["error", "warning"]
     message: str
 
+    @property
+    def place(self) -> str:
+        return f"{self.file}:{self.line}" if self.line else self.file
+
     def __str__(self) -> str:
-        place = f"{self.file}:{self.line}" if self.line else self.file
-        return f"{place}: {self.severity}: {self.message}"
+        return f"{self.place}: {self.severity}: {self.message}"
 
 
 class Entry(NamedTuple):

@@ -83,14 +83,14 @@ def _failure(path: str) -> OSError:
 
 
 @contextlib.contextmanager
-def _prober(path: str) -> Iterator[int]:
+def _prober(path: str, offset: int = 0, size: int = 0) -> Iterator[int]:
     blkid = library()
     with contextlib.ExitStack() as stack:
         descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
         stack.callback(os.close, descriptor)
         prober = blkid.blkid_new_probe()
         stack.callback(blkid.blkid_free_probe, prober)
-        if not prober or blkid.blkid_probe_set_device(prober, descriptor, 0, 0) < 0:
+        if not prober or blkid.blkid_probe_set_device(prober, descriptor, offset, size) < 0:
             raise _failure(path)
         yield prober
 
@@ -105,10 +105,10 @@ def _values(prober: int) -> dict[str, str]:
     return values
 
 
-def identify(path: str) -> dict[str, str] | None:
+def identify(path: str, offset: int = 0, size: int = 0) -> dict[str, str] | None:
     """The filesystem's tags (TYPE, LABEL, UUID...): empty if it has none, None if two conflict."""
     blkid = library()
-    with _prober(path) as prober:
+    with _prober(path, offset, size) as prober:
         blkid.blkid_probe_set_superblocks_flags(prober, _VALUES)
         status = blkid.blkid_do_safeprobe(prober)
         if status == _AMBIVALENT:

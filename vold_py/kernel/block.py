@@ -1,11 +1,21 @@
 """Asking a block device about itself, and the ioctls of <linux/fs.h>."""
 
+import contextlib
+import ctypes
 import errno
 import fcntl
 import os
 import struct
+from collections.abc import Iterator
 
+from vold_py.kernel import inheritance
+
+_BLKROSET = 0x125D
 _BLKROGET = 0x125E
+_BLKPG = 0x1269
+_BLKDISCARD = 0x1277
+_BLKPG_ADD_PARTITION = 1
+_BLKPG_DEL_PARTITION = 2
 _FITRIM = 0xC0185879
 
 
@@ -24,9 +34,56 @@ def read_at(path: str, offset: int, length: int) -> bytes:
         return device.read(length)
 
 
+def write_at(path: str, offset: int, data: bytes) -> None:
+    """Returns once the data is on the medium."""
+    with open(path, "r+b") as device:
+        device.seek(offset)
+        device.write(data)
+        device.flush()
+        os.fsync(device.fileno())
+
+
+def flush(path: str) -> None:
+    with open(path, "rb", buffering=0) as device:
+        os.fsync(device.fileno())
+
+
+def discard(path: str) -> None:
+    """Give up the whole of a device's content. Many devices cannot, and that is no error."""
+    with open(path, "r+b", buffering=0) as device, contextlib.suppress(OSError):
+        fcntl.ioctl(device, _BLKDISCARD, struct.pack("=2Q", 0, device.seek(0, os.SEEK_END)))
+
+
 def is_read_only(path: str) -> bool:
     with open(path, "rb", buffering=0) as device:
         return fcntl.ioctl(device, _BLKROGET, bytes(4)) != bytes(4)
+
+
+@contextlib.contextmanager
+def writes_refused(path: str) -> Iterator[None]:
+    """Even a read-only mount replays a journal, unless the device itself refuses writes."""
+    if is_read_only(path):
+        yield
+        return
+    with open(path, "rb", buffering=0) as device:
+        fcntl.ioctl(device, _BLKROSET, struct.pack("i", 1))
+        try:
+            yield
+        finally:
+            fcntl.ioctl(device, _BLKROSET, struct.pack("i", 0))
+
+
+def is_write_protected(path: str) -> bool:
+    """Readers tell of a protected card in one of three ways: a flag, EROFS or EACCES."""
+    try:
+        if is_read_only(path):
+            return True
+        os.close(os.open(path, os.O_RDWR))
+    except OSError as error:
+        if error.errno not in (errno.EROFS, errno.EACCES):
+            raise
+        return True
+    return False
 
 
 def is_claimed(path: str) -> bool:
@@ -35,7 +92,9 @@ def is_claimed(path: str) -> bool:
     A disk is also claimed when one of its partitions is. The test is itself a brief claim.
     """
     try:
-        os.close(os.open(path, os.O_RDONLY | os.O_EXCL | os.O_NONBLOCK))
+        # Opened plainly first, so that waking a slow device does not hold up other threads.
+        with open(path, "rb", buffering=0), inheritance.withheld():
+            os.close(os.open(path, os.O_RDONLY | os.O_EXCL))
     except OSError as error:
         if error.errno != errno.EBUSY:
             raise
@@ -51,3 +110,19 @@ def trim(mount_point: str) -> int:
     finally:
         os.close(descriptor)
     return int(struct.unpack("=3Q", answer)[1])
+
+
+def add_partition(disk: str, number: int, start: int, size: int) -> None:
+    """Tell the kernel of a partition. The table on the disk is not touched."""
+    _blkpg(disk, _BLKPG_ADD_PARTITION, number, start, size)
+
+
+def forget_partition(disk: str, number: int) -> None:
+    _blkpg(disk, _BLKPG_DEL_PARTITION, number, 0, 0)
+
+
+def _blkpg(disk: str, operation: int, number: int, start: int, size: int) -> None:
+    partition = ctypes.create_string_buffer(struct.pack("qqi132x", start, size, number))
+    request = struct.pack("iiiP", operation, 0, len(partition), ctypes.addressof(partition))
+    with open(disk, "rb", buffering=0) as device:
+        fcntl.ioctl(device, _BLKPG, request)

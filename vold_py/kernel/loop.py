@@ -5,7 +5,6 @@ import os
 import struct
 from typing import NamedTuple
 
-LOOP_MAJOR = 7
 LO_FLAGS_READ_ONLY = 1
 LO_FLAGS_AUTOCLEAR = 4
 _LOOP_CLR_FD = 0x4C01
@@ -19,9 +18,11 @@ _INFO = struct.Struct("=5Q4I64s64s32s2Q")
 class LoopStatus(NamedTuple):
     file_dev: int
     file_inode: int
+    file_rdev: int
     offset: int
     size_limit: int
     flags: int
+    name: bytes
 
 
 def _control(request: int, number: int) -> None:
@@ -44,6 +45,15 @@ def configure(loop: int, backing: int, name: str, *, offset: int, size: int, fla
     fcntl.ioctl(loop, _LOOP_CONFIGURE, struct.pack("=II", backing, 0) + info + bytes(64))
 
 
+def lock_range(backing: int, *, offset: int, size: int, exclusive: bool) -> None:
+    """Lock bytes of an open file for as long as anyone, a loop device included, has it open.
+
+    Raises BlockingIOError if another lock is in the way.
+    """
+    kind = fcntl.F_WRLCK if exclusive else fcntl.F_RDLCK
+    fcntl.fcntl(backing, fcntl.F_OFD_SETLK, struct.pack("hhqqi4x", kind, 0, offset, size, 0))
+
+
 def clear(loop: int) -> None:
     fcntl.ioctl(loop, _LOOP_CLR_FD)
 
@@ -51,4 +61,4 @@ def clear(loop: int) -> None:
 def status(loop: int) -> LoopStatus:
     """ENXIO if nothing is bound."""
     fields = _INFO.unpack(fcntl.ioctl(loop, _LOOP_GET_STATUS64, bytes(_INFO.size)))
-    return LoopStatus(fields[0], fields[1], fields[3], fields[4], fields[8])
+    return LoopStatus._make((*fields[:5], fields[8], fields[9].rstrip(b"\0")))

@@ -12,6 +12,7 @@ from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from vold_py.errors import UnsupportedError, VoldError
+from vold_py.kernel import inheritance
 
 ANY_STATUS = range(-64, 256)
 _SYSTEM_PATH = ("/usr/local/sbin", "/usr/sbin", "/sbin", "/usr/bin", "/bin")
@@ -36,8 +37,8 @@ DEBIAN_PACKAGES = {
     "ntfsfix": "ntfs-3g",
     "resize.f2fs": "f2fs-tools",
     "resize2fs": "e2fsprogs",
-    "sfdisk": "fdisk",
     "tune2fs": "e2fsprogs",
+    "wipefs": "util-linux",
 }
 """Every program that vold-py may run, and the package that has it."""
 
@@ -127,10 +128,15 @@ def run(
     env: Mapping[str, str] | None = None,
     pass_fds: Sequence[int] = (),
     credentials: tuple[int, Sequence[int]] | None = None,
+    cwd: str | None = None,
+    outlive: bool = False,
     cancel: Cancellation | None = None,
     on_output: Callable[[bytes], None] | None = None,
 ) -> Completed:
     """Run a program to its end. `credentials` is a uid and its gids, the primary one first.
+
+    With `outlive`, a program that is not safe to interrupt runs on if this process is killed;
+    without it, the program dies of SIGPIPE at its next output.
 
     Raises ProgramError for a status outside `ok`, and a VoldError with ETIMEDOUT or ECANCELED
     after ending the program and its process group.
@@ -142,18 +148,21 @@ def run(
         # Input goes through memory: a secret reaches no disk, and a long one blocks no pipe.
         feed = stack.enter_context(open(os.memfd_create("stdin"), "wb", buffering=0))
         os.pwrite(feed.fileno(), stdin, 0)
-        process = subprocess.Popen(
-            [require(argv[0]), *argv[1:]],
-            stdin=feed,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.STDOUT,
-            env={**os.environ, "LC_ALL": "C.UTF-8", **(env or {})},
-            pass_fds=pass_fds,
-            start_new_session=True,
-            user=uid,
-            group=gids[0] if gids else None,
-            extra_groups=gids,
-        )
+        with inheritance.spawning():
+            process = subprocess.Popen(
+                [require(argv[0]), *argv[1:]],
+                stdin=feed,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.STDOUT,
+                env={**os.environ, "LC_ALL": "C.UTF-8", **(env or {})},
+                cwd=cwd,
+                pass_fds=pass_fds,
+                start_new_session=True,
+                restore_signals=not outlive,
+                user=uid,
+                group=gids[0] if gids else None,
+                extra_groups=gids,
+            )
         assert process.stdout is not None
         stack.enter_context(process.stdout)
         stack.callback(_end, process)

@@ -3,11 +3,15 @@
 import ctypes
 import errno
 import os
-from ctypes import c_char_p, c_int, c_long, c_ulong
+import struct
+from ctypes import c_char_p, c_int, c_long, c_uint, c_ulong
 
 from vold_py.kernel.flags import MS_BIND, MS_MOVE, MS_PRIVATE, MS_REC, UMOUNT_NOFOLLOW
+from vold_py.kernel.mountinfo import kernel_filesystems
 
 CLONE_NEWNS = 0x20000
+_AT_FDCWD = -100
+_AT_STATX_DONT_SYNC = 0x4000
 _PR_SET_PDEATHSIG = 1
 _SWAP_FLAG_PREFER = 0x8000
 # Calls added since Linux 5.1 have one number on every architecture but Alpha and MIPS.
@@ -16,6 +20,7 @@ _SYS_FSCONFIG = 431
 _FSOPEN_CLOEXEC = 1
 _FSCONFIG_SET_FLAG = 0
 _FSCONFIG_SET_STRING = 1
+_FSCONFIG_CMD_CREATE = 6
 
 _libc = ctypes.CDLL(None, use_errno=True)
 _libc.mount.argtypes = (c_char_p, c_char_p, c_char_p, c_ulong, c_char_p)
@@ -25,6 +30,7 @@ _libc.swapoff.argtypes = (c_char_p,)
 _libc.syncfs.argtypes = (c_int,)
 _libc.unshare.argtypes = (c_int,)
 _libc.prctl.argtypes = (c_int, c_ulong, c_ulong, c_ulong, c_ulong)
+_libc.statx.argtypes = (c_int, c_char_p, c_int, c_uint, c_char_p)
 _libc.syscall.restype = c_long
 
 
@@ -88,23 +94,60 @@ def signal_on_parent_death(number: int) -> None:
     _check(_libc.prctl(_PR_SET_PDEATHSIG, number, 0, 0, 0), "prctl")
 
 
+def _fsopen(fs_type: str) -> int:
+    return int(_libc.syscall(c_long(_SYS_FSOPEN), _encode(fs_type), c_long(_FSOPEN_CLOEXEC)))
+
+
+def has_driver(fs_type: str) -> bool:
+    """Whether the kernel can mount this type. Asking loads the driver's module, if it has one."""
+    context = _fsopen(fs_type)
+    if context < 0:
+        return fs_type in kernel_filesystems()
+    os.close(context)
+    return True
+
+
+def cached_device_of(path: str) -> int:
+    """st_dev without asking the filesystem, so that a dead NFS server or FUSE helper is no trap."""
+    buffer = ctypes.create_string_buffer(256)
+    _check(_libc.statx(_AT_FDCWD, _encode(path), _AT_STATX_DONT_SYNC, 0, buffer), f"stat {path}")
+    return os.makedev(*struct.unpack_from("=II", buffer, 136))
+
+
 def refused_options(fs_type: str, options: list[str]) -> list[str]:
     """The options that a driver rejects, found without mounting.
 
     mount(2) only says EINVAL. Drivers that still parse their options at mount time accept
     everything here, so an empty list proves nothing.
     """
-    context = _libc.syscall(c_long(_SYS_FSOPEN), _encode(fs_type), c_long(_FSOPEN_CLOEXEC))
+    context = _fsopen(fs_type)
     if context < 0:
         return []
 
-    def accepts(option: str) -> bool:
-        key, equals, value = os.fsencode(option).partition(b"=")
-        command = _FSCONFIG_SET_STRING if equals else _FSCONFIG_SET_FLAG
-        arguments = (c_long(context), c_long(command), key, value if equals else None, c_long(0))
-        return bool(_libc.syscall(c_long(_SYS_FSCONFIG), *arguments) == 0)
-
     try:
-        return [option for option in options if not accepts(option)]
+        return [option for option in options if _set_option(context, option) < 0]
     finally:
         os.close(context)
+
+
+def try_filesystem(fs_type: str, device: str) -> None:
+    """Have the driver bring a filesystem up and down again, without mounting it anywhere."""
+    context = _fsopen(fs_type)
+    _check(context, f"open {fs_type}")
+    try:
+        _check(_set_option(context, f"source={device}"), f"open {device}")
+        _check(_fsconfig(context, _FSCONFIG_CMD_CREATE, None, None), f"open {device}")
+    finally:
+        os.close(context)
+
+
+def _set_option(context: int, option: str) -> int:
+    key, equals, value = os.fsencode(option).partition(b"=")
+    if equals:
+        return _fsconfig(context, _FSCONFIG_SET_STRING, key, value)
+    return _fsconfig(context, _FSCONFIG_SET_FLAG, key, None)
+
+
+def _fsconfig(context: int, command: int, key: bytes | None, value: bytes | None) -> int:
+    number = c_long(_SYS_FSCONFIG)
+    return int(_libc.syscall(number, c_long(context), c_long(command), key, value, c_long(0)))

@@ -1,0 +1,102 @@
+"""Device-mapper devices that, like our loop devices, remove themselves after their last user."""
+
+import contextlib
+import errno
+import os
+import re
+import stat
+from collections.abc import Iterator, Sequence
+
+from vold_py.devices import nodes, sysfs
+from vold_py.devices.sysfs import BlockDevice
+from vold_py.errors import MediaError, UnsupportedError
+from vold_py.kernel import mapper
+from vold_py.kernel.mapper import Target
+
+_PREFIX = "vold-"
+
+
+@contextlib.contextmanager
+def _control() -> Iterator[int]:
+    with nodes.node("mapper/control", mapper.CONTROL_DEV, stat.S_IFCHR) as path:
+        try:
+            descriptor = os.open(path, os.O_RDWR)  # This loads the module, if there is one.
+        except OSError as error:
+            if error.errno not in (errno.ENODEV, errno.ENXIO):
+                raise
+            hint = "run `modprobe dm_mod`, or use a kernel with CONFIG_BLK_DEV_DM"
+            raise UnsupportedError("this kernel has no device-mapper", hint=hint) from None
+    try:
+        yield descriptor
+    finally:
+        os.close(descriptor)
+
+
+def is_available() -> bool:
+    with contextlib.suppress(UnsupportedError), _control():
+        return True
+    return False
+
+
+def require(purpose: str) -> None:
+    if not is_available():
+        hint = "run `modprobe dm_mod`, or use a kernel with CONFIG_BLK_DEV_DM"
+        raise UnsupportedError(
+            f"this kernel has no device-mapper, which {purpose} needs", hint=hint
+        )
+
+
+def find(name: str) -> BlockDevice | None:
+    return next((each for each in sysfs.disks("dm-") if each.read("dm/name") == name), None)
+
+
+def new_name(partition: str, kind: str) -> str:
+    """Names are global to the kernel, while any number of roots may each have a `system`."""
+    return f"{_PREFIX}{re.sub(r'[^A-Za-z0-9_]', '_', partition)[:48]}-{kind}-{os.urandom(3).hex()}"
+
+
+def kind_of(device: BlockDevice) -> str:
+    """What `new_name` was told; empty for a device that is not ours."""
+    match = re.fullmatch(rf"{_PREFIX}\w*-([a-z]+)-[0-9a-f]{{6}}", device.read("dm/name"))
+    return match[1] if match else ""
+
+
+def release(name: str) -> None:
+    """Remove it now, or else when its last user goes."""
+    with _control() as control:
+        try:
+            mapper.remove_when_unused(control, name)
+        except OSError as error:
+            if error.errno != errno.ENXIO:
+                raise
+
+
+@contextlib.contextmanager
+def held(name: str) -> Iterator[str]:
+    """The node of a new mapping, which is gone on leaving unless it was mounted or mapped."""
+    with contextlib.ExitStack() as stack:
+        stack.callback(release, name)
+        device = find(name)
+        if device is None:
+            raise MediaError(f"the mapping {name} vanished as it was made")
+        node = stack.enter_context(nodes.node_of(device))
+        stack.callback(os.close, os.open(node, os.O_RDONLY))
+        release(name)  # From here on, not even SIGKILL leaves it behind.
+        yield node
+
+
+@contextlib.contextmanager
+def mapped(name: str, targets: Sequence[Target], *, read_only: bool) -> Iterator[str]:
+    with _control() as control, contextlib.ExitStack() as undo:
+        mapper.create(control, name)
+        undo.callback(release, name)
+        try:
+            mapper.activate(control, name, targets, read_only=read_only)
+        except OSError as error:
+            raise MediaError(
+                f"the kernel refused the dm-{targets[0].type} table ({error.strerror})",
+                hint=f"`dmesg` tells why; is the module dm-{targets[0].type} there?",
+            ) from None
+        undo.pop_all()
+    with held(name) as node:
+        yield node

@@ -1,0 +1,149 @@
+"""Each filesystem that vold-py can check, format or take from a card."""
+
+import contextlib
+from collections.abc import Callable
+from typing import NamedTuple
+
+from vold_py.filesystems import fat, superblocks
+
+Command = tuple[str, ...]
+
+
+class Filesystem(NamedTuple):
+    name: str
+    """As libblkid reports it."""
+    driver: str
+    """The kernel's name for it."""
+    is_clean: Callable[[str], bool]
+    inspect: Command
+    """A full check that never writes."""
+    repair: Command
+    """Mends what is safe to mend unasked. Empty if nothing on Linux can be trusted to."""
+    mkfs: Command
+    option_names: frozenset[str]
+    """The options of a `voldmanaged` line that are meant for this type and not for every type."""
+    at_boot: Command = ()
+    """Android's one step of replay, check and repair, quick if the superblock says clean."""
+    helper: Command = ()
+    """The FUSE program for a kernel without the driver."""
+    helper_option_names: frozenset[str] = frozenset()
+    card_options: Command = ()
+    has_owners: bool = True
+    without_replay: str = ""
+    """The option that mounts an unclean filesystem from a device that cannot be written."""
+    complaints: Callable[[str], str] = lambda output: output.strip() or "the check failed"
+    around_repair: Callable[[str], contextlib.AbstractContextManager[object]] = (
+        contextlib.nullcontext
+    )
+
+
+def _names(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+_OWNER = _names("uid gid umask fmask dmask")
+_ANDROID_OWNER = ("uid=1000", "gid=1015", "fmask=702", "dmask=702")
+
+
+def _ext(name: str) -> Filesystem:
+    return Filesystem(
+        name=name,
+        driver="ext4",
+        is_clean=superblocks.ext_is_clean,
+        inspect=("e2fsck", "-f", "-n"),
+        repair=("e2fsck", "-f", "-p"),
+        at_boot=("e2fsck", "-y"),
+        mkfs=("mke2fs", "-q", "-F", "-t", name),
+        option_names=_names(
+            "errors discard barrier nobarrier data commit noauto_da_alloc nodelalloc user_xattr "
+            "acl noload journal_checksum journal_async_commit resuid resgid"
+        ),
+        # A card's own superblock may ask for errors=panic.
+        card_options=("errors=remount-ro",),
+        without_replay="noload",
+    )
+
+
+FILESYSTEMS = {
+    each.name: each
+    for each in (
+        *map(_ext, ("ext2", "ext3", "ext4")),
+        Filesystem(
+            name="f2fs",
+            driver="f2fs",
+            is_clean=superblocks.f2fs_is_clean,
+            inspect=("fsck.f2fs", "--dry-run", "-f"),
+            repair=("fsck.f2fs", "-f"),
+            at_boot=("fsck.f2fs", "-a"),
+            mkfs=("mkfs.f2fs", "-q", "-f"),
+            option_names=_names(
+                "discard nobarrier user_xattr acl inline_xattr inline_data background_gc "
+                "fsync_mode reserve_root resuid resgid"
+            ),
+            without_replay="norecovery",
+        ),
+        Filesystem(
+            name="vfat",
+            driver="vfat",
+            is_clean=fat.is_clean,
+            inspect=("fsck.vfat", "-n"),
+            repair=("fsck.vfat", "-a"),
+            mkfs=("mkfs.vfat", "-I"),
+            option_names=_OWNER
+            | _names(
+                "utf8 shortname codepage iocharset flush showexec time_offset tz errors discard "
+                "allow_utime quiet"
+            ),
+            helper=("fusefat",),
+            helper_option_names=_names("uid gid umask"),
+            card_options=("utf8", *_ANDROID_OWNER, "shortname=mixed"),
+            has_owners=False,
+            complaints=fat.complaints,
+            around_repair=fat.label_shielded,
+        ),
+        Filesystem(
+            name="exfat",
+            driver="exfat",
+            is_clean=superblocks.exfat_is_clean,
+            inspect=("fsck.exfat", "-n"),
+            repair=("fsck.exfat", "-p"),
+            mkfs=("mkfs.exfat",),
+            option_names=_OWNER | _names("iocharset time_offset errors discard allow_utime"),
+            helper=("mount.exfat-fuse",),
+            helper_option_names=_OWNER,
+            card_options=("iocharset=utf8", *_ANDROID_OWNER),
+            has_owners=False,
+        ),
+        Filesystem(
+            name="ntfs",
+            driver="ntfs3",
+            is_clean=superblocks.ntfs_is_clean,
+            inspect=("ntfsfix", "-n"),
+            repair=(),
+            mkfs=("mkfs.ntfs", "-q", "-F", "-Q"),
+            option_names=_OWNER | _names("iocharset windows_names discard"),
+            # Without norecover, ntfs-3g discards the journal that Windows left unreplayed.
+            helper=("ntfs-3g", "-o", "norecover"),
+            helper_option_names=_OWNER | {"windows_names"},
+            card_options=("iocharset=utf8", *_ANDROID_OWNER),
+            has_owners=False,
+        ),
+    )
+}
+
+HELPERS = frozenset(each.helper[0] for each in FILESYSTEMS.values() if each.helper)
+PROGRAMS = frozenset(
+    command[0]
+    for each in FILESYSTEMS.values()
+    for command in (each.inspect, each.repair, each.mkfs, each.helper)
+    if command
+)
+
+
+def same_family(one: str, other: str) -> bool:
+    """Whether a line that says `one` can mount a filesystem that probes as `other`."""
+
+    def driver(name: str) -> str:
+        return FILESYSTEMS[name].driver if name in FILESYSTEMS else name
+
+    return driver(one) == driver(other)

@@ -1,0 +1,164 @@
+"""Mounting a device: with the kernel's driver where there is one, else with a FUSE helper."""
+
+import errno
+import os
+import time
+from contextlib import ExitStack
+from typing import NamedTuple
+
+from vold_py.errors import MediaError, UnsupportedError, UsageError, VoldError
+from vold_py.filesystems import superblocks
+from vold_py.filesystems.catalog import FILESYSTEMS, HELPERS, Filesystem
+from vold_py.filesystems.options import ANDROID_ONLY, Options, name_of
+from vold_py.kernel import block, programs, syscalls
+from vold_py.kernel.flags import MNT_DETACH, MS_BIND, MS_RDONLY, MS_REMOUNT
+
+_NOT_MAINLINE = ("yaffs2", "rawfs", "sdfat", "texfat")
+_WITHOUT_REPLAY = {"xfs": "norecovery", "btrfs": "rescue=nologreplay"} | {
+    each.name: each.without_replay for each in FILESYSTEMS.values()
+}
+_HELPER_TIMEOUT = 120.0
+_HELPER_EXIT_TIMEOUT = 60.0
+
+
+class Driver(NamedTuple):
+    fs_type: str
+    """What mount(2) is given, unless there is a helper."""
+    helper: Filesystem | None = None
+    read_only_because: str = ""
+
+    @property
+    def name(self) -> str:
+        return self.helper.helper[0] if self.helper else "kernel"
+
+
+def choose(fs_type: str, fuse_vfat: str) -> Driver:
+    """Raises UnsupportedError, naming what to install, if nothing here can mount the type."""
+    filesystem = FILESYSTEMS.get(fs_type)
+    if fs_type == "ntfs":  # A kernel driver of that name is the old, read-only one.
+        candidates = ["ntfs3"]
+    else:
+        candidates = [fs_type, filesystem.driver] if filesystem else [fs_type]
+    for name in candidates:
+        if syscalls.has_driver(name):
+            return Driver(name)
+    missing = f"this kernel has no {fs_type} driver"
+    if not (filesystem and filesystem.helper):
+        hint = "check the type's spelling, load its module, or use a kernel that has it"
+        if fs_type in _NOT_MAINLINE:
+            hint = "it is in no mainline kernel, so this needs the vendor's"
+        raise UnsupportedError(missing, hint=hint)
+    program = filesystem.helper[0]
+    package = programs.DEBIAN_PACKAGES[program]
+    if fs_type == "vfat" and fuse_vfat == "off":
+        hint = f"load the module, or install the package {package} and drop --fuse-vfat off"
+        raise UnsupportedError(missing, hint=hint)
+    if not programs.find(program):
+        raise UnsupportedError(
+            f"{missing}, and no {program}", hint=f"install the package {package}"
+        )
+    if fs_type == "vfat" and fuse_vfat == "ro":
+        why = f"{missing}, and fusefat can lose data when it writes (--fuse-vfat rw lets it)"
+        return Driver(fs_type, filesystem, why)
+    return Driver(fs_type, filesystem)
+
+
+def mount(driver: Driver, device: str, target: str, options: Options) -> list[str]:
+    """Mount, and return a warning for each way in which that departs from what was asked."""
+    warnings = list(options.warnings)
+    if driver.read_only_because and not options.flags & MS_RDONLY:
+        warnings.append(f"mounted read-only: {driver.read_only_because}")
+        options = options._replace(flags=options.flags | MS_RDONLY)
+    if driver.helper:
+        _mount_with_helper(driver.helper, device, target, options)
+        return warnings
+    return warnings + _mount_in_kernel(driver.fs_type, device, target, options)
+
+
+def _mount_in_kernel(fs_type: str, device: str, target: str, options: Options) -> list[str]:
+    words = list(options.words)
+    warnings: list[str] = []
+    while True:
+        try:
+            syscalls.mount(device, target, fs_type, options.flags, ",".join(words))
+            return warnings
+        except OSError as error:
+            replay_off = _WITHOUT_REPLAY.get(fs_type, "")
+            may_need_replay = options.flags & MS_RDONLY and replay_off and replay_off not in words
+            if error.errno == errno.EINVAL and (dropped := _to_drop(fs_type, words)):
+                words = [word for word in words if word not in dropped]
+                warnings += [
+                    f"dropped the option {word}: this kernel refuses it" for word in dropped
+                ]
+            elif error.errno in (errno.EROFS, errno.EINVAL, errno.EIO) and may_need_replay:
+                words.append(replay_off)
+                warnings.append(
+                    "its journal was not replayed, so the latest changes may be missing"
+                )
+            else:
+                raise _explained(error, fs_type, device, words) from None
+
+
+def _to_drop(fs_type: str, words: list[str]) -> list[str]:
+    """The Android options that the driver names; failing that, all that it may object to."""
+    refused = syscalls.refused_options(fs_type, words)
+    return [word for word in refused or words if name_of(word) in ANDROID_ONLY]
+
+
+def _explained(error: OSError, fs_type: str, device: str, words: list[str]) -> Exception:
+    """mount(2) has one errno for a bad option, a bad superblock and a short device."""
+    if error.errno == errno.ESRCH:
+        hint = "use a kernel with CONFIG_QFMT_V2, or run `tune2fs -O ^quota` on it"
+        return UnsupportedError("this kernel cannot mount a filesystem with quotas", hint=hint)
+    if error.errno not in (errno.EINVAL, errno.EUCLEAN, errno.EBADMSG):
+        return error
+    if refused := syscalls.refused_options(fs_type, words):
+        message = f"the {fs_type} driver refuses the option {', '.join(refused)}"
+        return UsageError(message, hint="correct the line's fourth field")
+    if os.path.exists(device) and not os.path.isdir(device):
+        needed, size = superblocks.filesystem_size(device) or 0, block.size_of(device)
+        if needed > size:
+            message = f"it is truncated: the filesystem has {needed} bytes, and its device {size}"
+            return MediaError(message, hint="copy the image again")
+    return MediaError(
+        f"the {fs_type} driver refused it ({os.strerror(error.errno)})",
+        hint=f"`dmesg` tells why: damage, a missing feature, or an option in {','.join(words)!r}",
+    )
+
+
+def _mount_with_helper(filesystem: Filesystem, device: str, target: str, options: Options) -> None:
+    given = {name_of(word): word for word in options.words}
+    if "umask" not in given and "fmask" not in filesystem.helper_option_names and "dmask" in given:
+        given["umask"] = given["dmask"].replace("dmask", "umask")
+    words = [word for name, word in given.items() if name in filesystem.helper_option_names]
+    words += ["allow_other", "default_permissions", "nodev", "nosuid"]
+    if options.flags & MS_RDONLY:
+        words.append("ro")
+    if filesystem.name == "vfat":
+        # As fuseblk it claims its device, and shows in mountinfo like the other helpers.
+        source = device.replace("\\", "\\\\").replace(",", "\\,")
+        words += ["blkdev", f"fsname={source}", "subtype=fusefat"] + ["rw+"] * ("ro" not in words)
+    argv = [*filesystem.helper, "-o", ",".join(words), device, target]
+    before = syscalls.cached_device_of(target)
+    done = programs.run(argv, timeout=_HELPER_TIMEOUT, cwd="/", outlive=True)
+    if syscalls.cached_device_of(target) == before:
+        raise MediaError(f"{argv[0]} mounted nothing: {done.summary}")
+    with ExitStack() as undo:
+        undo.callback(syscalls.umount2, target, MNT_DETACH)
+        # A helper may fall back to read-only, and exfat-fuse ignores noexec.
+        fell_back = MS_RDONLY if os.statvfs(target).f_flag & os.ST_RDONLY else 0
+        syscalls.mount(None, target, flags=MS_REMOUNT | MS_BIND | options.flags | fell_back)
+        undo.pop_all()
+
+
+def await_helper_exit(device: str) -> None:
+    """A FUSE helper writes its last blocks after the unmount has returned."""
+    from vold_py.kernel import holders
+
+    running = holders.started_on(device, HELPERS)
+    deadline = time.monotonic() + _HELPER_EXIT_TIMEOUT
+    while running := [helper for helper in running if helper.alive]:
+        if time.monotonic() > deadline:
+            message = f"{holders.names(running)} is still writing to the device"
+            raise VoldError(message, errno=errno.ETIMEDOUT)
+        time.sleep(0.005)

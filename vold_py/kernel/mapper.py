@@ -1,0 +1,53 @@
+"""Device-mapper's ioctls, from <linux/dm-ioctl.h>. `control` is an open /dev/mapper/control."""
+
+import fcntl
+import os
+import struct
+from collections.abc import Sequence
+from typing import NamedTuple
+
+CONTROL_DEV = os.makedev(10, 236)
+_HEADER = struct.Struct("=3I7IQ128s129s7x")
+_SPEC = struct.Struct("=QQiI16s")
+_DM_DEV_CREATE, _DM_DEV_REMOVE, _DM_DEV_SUSPEND, _DM_TABLE_LOAD = 3, 4, 6, 9
+_DM_READONLY_FLAG = 1
+_DM_DEFERRED_REMOVE = 1 << 17
+
+
+class Target(NamedTuple):
+    size: int
+    """In bytes. Each target starts where the one before it ends."""
+    type: str
+    parameters: str
+
+
+def _call(
+    control: int, command: int, name: str, *, flags: int = 0, count: int = 0, payload: bytes = b""
+) -> None:
+    sizes = (_HEADER.size + len(payload), _HEADER.size)
+    header = _HEADER.pack(4, 0, 0, *sizes, count, 0, flags, 0, 0, 0, os.fsencode(name), b"")
+    fcntl.ioctl(control, 0xC138FD00 | command, bytearray(header + payload))
+
+
+def create(control: int, name: str) -> None:
+    _call(control, _DM_DEV_CREATE, name)
+
+
+def activate(control: int, name: str, targets: Sequence[Target], *, read_only: bool) -> None:
+    payload = b""
+    start = 0
+    for target in targets:
+        text = target.parameters.encode()
+        text += bytes(8 - len(text) % 8)
+        sectors = target.size // 512
+        payload += (
+            _SPEC.pack(start, sectors, 0, _SPEC.size + len(text), target.type.encode()) + text
+        )
+        start += sectors
+    flags = _DM_READONLY_FLAG if read_only else 0
+    _call(control, _DM_TABLE_LOAD, name, flags=flags, count=len(targets), payload=payload)
+    _call(control, _DM_DEV_SUSPEND, name)
+
+
+def remove_when_unused(control: int, name: str) -> None:
+    _call(control, _DM_DEV_REMOVE, name, flags=_DM_DEFERRED_REMOVE)
