@@ -1,0 +1,330 @@
+"""The `cryptfs` commands. No password is logged, or put in an error or a property."""
+
+import asyncio
+import contextlib
+import errno
+import functools
+import os
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from typing import NamedTuple
+
+import structlog
+
+from vold_py.boot import encryption, filecrypt, placeholder, umount_all
+from vold_py.boot.filecrypt import DEFAULT_PASSWORD
+from vold_py.boot.mounter import Mounter
+from vold_py.boot.plan import Step, key_location
+from vold_py.boot.run import Run
+from vold_py.boot.vault import PHONE_ENCRYPTED, Vault
+from vold_py.devices.luks import Secret, WrongPasswordError
+from vold_py.errors import BusyError, MediaError, UsageError, VoldError
+from vold_py.filesystems import filekeys
+from vold_py.kernel.mountinfo import mount_at, read_mounts
+from vold_py.threads import in_thread
+
+log = structlog.get_logger()
+
+PASSWORD_TYPES = ("default", "password", "pin", "pattern")
+PROGRESS_PROPERTY = "vold.encrypt_progress"
+_TYPES = "|".join(PASSWORD_TYPES)
+USAGE = {
+    "checkpw": "<passwd>",
+    "restart": "",
+    "cryptocomplete": "",
+    "enablecrypto": f"<wipe|inplace> {_TYPES} [passwd]",
+    "enablefilecrypto": "",
+    "changepw": f"{_TYPES} [[oldpasswd] newpasswd]",
+    "verifypw": "<passwd>",
+    "getpwtype": "",
+    "mountdefaultencrypted": "",
+}
+_DEFAULT = Secret(DEFAULT_PASSWORD, public=True)
+_PLACEHOLDER_TRIES = 20
+
+
+class CryptfsSyntaxError(UsageError):
+    pass
+
+
+class _State(NamedTuple):
+    """At most one of `block` and `files` is set, and then `password_type` is."""
+
+    block: Vault | None = None
+    files: str | None = None
+    password_type: str = ""
+
+
+def _secret(word: str) -> Secret:
+    password = os.fsencode(word)
+    return Secret(password, public=password == DEFAULT_PASSWORD)
+
+
+def _new_password(words: Sequence[str], usage: Exception) -> tuple[str, Secret]:
+    """`TYPE [PASSWORD]`, or Android 4.4's bare password."""
+    if words[:1] == ["default"]:
+        return "default", _DEFAULT
+    if len(words) == 1 and words[0] not in ("", *PASSWORD_TYPES):
+        return "password", _secret(words[0])
+    if len(words) != 2 or words[0] not in PASSWORD_TYPES or not words[1]:
+        raise usage
+    return words[0], _secret(words[1])
+
+
+def _state(run: Run, step: Step) -> _State:
+    if files := encryption.file_key_holder(run, step):
+        key = filekeys.load(files)
+        return _State(files=files, password_type=key.password_type if key else "")
+    safe = encryption.find_vault(run, step)
+    if safe and safe.header:
+        return _State(block=safe, password_type=safe.header.password_type)
+    if safe and safe.phone_encrypted:
+        raise MediaError(f"{step.place}: {PHONE_ENCRYPTED}")
+    return _State()
+
+
+class Cryptfs:
+    """They concern one partition: /data if it can be encrypted, else the first that can."""
+
+    def __init__(self, mounter: Mounter) -> None:
+        self._mounter = mounter
+        self._properties = mounter.properties
+        self._unlocked = contextlib.ExitStack()
+        """Keeps the decrypted device from checkpw until restart has mounted it."""
+        self._secret: Secret | None = None
+        self._failures = 0
+
+    async def handle(self, words: Sequence[str]) -> int | str:
+        """Android's integer for the command, or the password type. A failure raises."""
+        name, *arguments = words
+        if name not in USAGE:
+            raise CryptfsSyntaxError("Unknown cryptfs cmd")
+        usage = CryptfsSyntaxError(f"Usage: cryptfs {name} {USAGE[name]}".strip())
+        if name in ("enablecrypto", "changepw"):
+            work = (self._parse_enable if name == "enablecrypto" else self._parse_change)(
+                arguments, usage
+            )
+        elif len(arguments) != bool(USAGE[name]):
+            raise usage
+        else:
+            work = functools.partial(getattr(self, f"_{name}"), *map(_secret, arguments))
+        async with self._mounter.lock:
+            answer: int | str = await work()
+        log.info("cryptfs", command=name, answer=answer)
+        return answer
+
+    def _parse_enable(self, words: list[str], usage: Exception) -> Callable[[], Awaitable[int]]:
+        if words[:1] not in (["wipe"], ["inplace"]):
+            raise usage
+        rest = words[1:-1] if words[3:] == ["noui"] else words[1:]
+        return functools.partial(
+            self._enablecrypto, words[0] == "wipe", *_new_password(rest, usage)
+        )
+
+    def _parse_change(self, words: list[str], usage: Exception) -> Callable[[], Awaitable[int]]:
+        old = _secret(words.pop(1)) if len(words) == 3 else None
+        return functools.partial(self._changepw, old, *_new_password(words, usage))
+
+    def _find(self) -> tuple[str, Step]:
+        found = [
+            (path, step)
+            for path in self._mounter.tables
+            for step in self._mounter.steps_within(path, "/")
+            if key_location(step.lines[0]) is not None or step.lines[0].has("fileencryption")
+        ]
+        if not found:
+            message = "no line of the table has encryptable=, forceencrypt= or fileencryption"
+            raise UsageError(message, errno=errno.ENOENT)
+        return min(found, key=lambda each: each[1].place != "/data")
+
+    async def _state(self) -> _State:
+        step = self._find()[1]
+        return await self._mounter.beside(lambda run: _state(run, step))
+
+    async def _cryptocomplete(self) -> int:
+        try:
+            state = await self._state()
+        except UsageError:
+            return 1
+        if state.block and state.block.header and not state.block.header.complete:
+            return -2
+        return 0 if state.password_type else 1
+
+    async def _getpwtype(self) -> str:
+        return _encrypted(await self._state()).password_type
+
+    async def _opens(self, secret: Secret, *, unlock: bool) -> bool:
+        step = self._find()[1]
+
+        def attempt(run: Run) -> bool:
+            state = _encrypted(_state(run, step))
+            if state.block is None:
+                key = filekeys.load(state.files or "")
+                return bool(key and key.unwrap(secret.password))
+            try:
+                encryption.unlock(run, state.block, secret, self._unlocked if unlock else None)
+            except WrongPasswordError:
+                return False
+            return True
+
+        return await self._mounter.beside(attempt)
+
+    async def _verifypw(self, secret: Secret) -> int:
+        return int(not await self._opens(secret, unlock=False))
+
+    async def _checkpw(self, secret: Secret) -> int:
+        if await self._opens(secret, unlock=True):
+            self._secret, self._failures = secret, 0
+        else:
+            self._failures += 1
+        return self._failures
+
+    async def _mountdefaultencrypted(self) -> int:
+        is_default = await self._getpwtype() == "default"
+        if await self._is_open() or (is_default and await self._opens(_DEFAULT, unlock=True)):
+            return await self._restart()
+        self._properties.publish("vold.decrypt", "trigger_restart_min_framework")
+        return 0
+
+    async def _is_open(self) -> bool:
+        step = self._find()[1]
+
+        def look(run: Run) -> bool:
+            state = _encrypted(_state(run, step))
+            if state.block:
+                return state.block.mapping(run.loops) is not None
+            return self._secret is not None or state.files == run.root.resolve(step.place)
+
+        return await self._mounter.beside(look)
+
+    async def _restart(self) -> int:
+        """Swap the real partition in for the placeholder."""
+        if not await self._is_open():
+            raise UsageError("it is still locked", hint="run cryptfs checkpw first")
+        step = self._find()[1]
+        target = self._mounter.settings.root.resolve(step.place)
+        self._properties.publish("vold.decrypt", "trigger_reset_main")
+        covered = await _remove_placeholder(target)
+        try:
+            await self._mount()
+        except VoldError:
+            if covered and mount_at(target, read_mounts()) is None:
+                placeholder.mount(target)
+            raise
+        for stage in ("load_persist_props", "post_fs_data", "restart_framework"):
+            self._properties.publish("vold.decrypt", f"trigger_{stage}")
+        return 0
+
+    async def _mount(self) -> None:
+        path, step = self._find()
+        report = await self._mounter.mount_within(
+            path, step.place, (self._secret or _DEFAULT).password
+        )
+        own = [each for each in report.outcomes if each.line in {e.line for e in step.lines}]
+        if not any(each.outcome == "mounted" for each in own):
+            raise MediaError(f"{step.place} did not mount: {own[0].detail}")
+        await in_thread(self._unlocked.close)
+
+    @contextlib.asynccontextmanager
+    async def _unmounted(self) -> AsyncIterator[None]:
+        """If the work inside fails, the partition goes back to whatever its state now allows."""
+        path, step = self._find()
+        steps = self._mounter.steps_within(path, step.place)
+        undone = False
+
+        def unmount(run: Run) -> None:
+            nonlocal undone
+            for each in reversed(steps):
+                undone = umount_all.unmount_step(run, each) or undone
+
+        try:
+            await self._mounter.beside(unmount)
+            yield
+        except (VoldError, OSError):
+            if undone:
+                await self._mounter.mount_within(path, step.place)
+            raise
+
+    async def _enablecrypto(self, wipe: bool, kind: str, secret: Secret) -> int:
+        step = self._find()[1]
+        beside = self._mounter.beside
+        loop = asyncio.get_running_loop()
+
+        def progress(fraction: float) -> None:
+            percent = str(min(int(fraction * 100), 99))
+            loop.call_soon_threadsafe(self._properties.publish, PROGRESS_PROPERTY, percent)
+
+        await beside(lambda run: encryption.check_encryptable(run, step, secret, wipe=wipe))
+        async with self._unmounted():
+            self._properties.publish(PROGRESS_PROPERTY, "0")
+            if wipe:
+                await beside(lambda run: encryption.wipe_and_encrypt(run, step, secret, kind))
+            else:
+                await beside(
+                    lambda run: encryption.encrypt_in_place(run, step, secret, kind, progress)
+                )
+        self._properties.publish(PROGRESS_PROPERTY, "100")
+        self._announce("block")
+        await self._checkpw(secret)
+        return await self._restart()
+
+    async def _enablefilecrypto(self) -> int:
+        step = self._find()[1]
+        await self._mounter.beside(lambda run: encryption.check_file_encryptable(run, step))
+        async with self._unmounted():
+            await self._mounter.beside(lambda run: encryption.enable_file_feature(run, step))
+        await self._mount()
+        target = self._mounter.settings.root.resolve(step.place)
+        if not await in_thread(lambda: filekeys.load(target)):
+            await in_thread(lambda: filecrypt.create_key(target))
+        await in_thread(lambda: filecrypt.install_key(target))
+        self._announce("file")
+        return 0
+
+    def _announce(self, kind: str) -> None:
+        self._properties.publish("ro.crypto.state", "encrypted")
+        self._properties.publish("ro.crypto.type", kind)
+
+    async def _changepw(self, given: Secret | None, kind: str, new: Secret) -> int:
+        step = self._find()[1]
+        old = given or self._secret or _DEFAULT
+
+        def change(run: Run) -> None:
+            state = _encrypted(_state(run, step))
+            if state.block:
+                encryption.change_block_password(run, state.block, old, new, kind)
+                return
+            stored = filekeys.load(state.files or "")
+            key = stored.unwrap(old.password) if stored else None
+            if key is None:
+                raise WrongPasswordError("the password is wrong")
+            filekeys.store(state.files or "", key, new.password, kind)
+
+        try:
+            await self._mounter.beside(change)
+        except WrongPasswordError:
+            hint = "run cryptfs checkpw first, or give it before the new one"
+            raise UsageError("the current password is wrong or unknown", hint=hint) from None
+        self._secret = new
+        return 0
+
+
+def _encrypted(state: _State) -> _State:
+    if not state.password_type:
+        raise UsageError("it is not encrypted", errno=errno.ENOENT)
+    return state
+
+
+async def _remove_placeholder(target: str) -> bool:
+    """Its users get a few seconds, since trigger_reset_main has only now told them to go."""
+    for remaining in reversed(range(_PLACEHOLDER_TRIES)):
+        found = mount_at(target, read_mounts())
+        if found is None or not placeholder.is_one(found):
+            break
+        try:
+            await in_thread(functools.partial(umount_all.unmount, found))
+            return True
+        except BusyError:
+            if not remaining:
+                raise
+            await asyncio.sleep(0.25)
+    return False

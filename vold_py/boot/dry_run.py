@@ -1,0 +1,48 @@
+"""A plan in words. It needs no privileges, and opens no device."""
+
+from collections.abc import Mapping
+
+from vold_py.boot.plan import Plan, Step, has_device, idle_flags, is_verified
+from vold_py.boot.results import Outcome, Report, overall
+from vold_py.boot.settings import BootSettings
+from vold_py.boot.sources import MissingError, Sources, slot_suffix
+from vold_py.errors import UsageError
+from vold_py.filesystems import options
+from vold_py.fstab.model import Entry
+from vold_py.fstab.words import flag_words
+
+_ACTIONS = {
+    "wait": "wait for it",
+    "formattable": "format it if blank",
+    "check": "check it",
+    "resize": "grow it",
+}
+
+
+def describe_plan(plan: Plan, settings: BootSettings, properties: Mapping[str, str]) -> Report:
+    sources = Sources(settings, properties, unpack=False)
+
+    def planned(step: Step, entry: Entry) -> Outcome:
+        chosen = options.for_line(entry)
+        warnings = [*idle_flags(entry), *chosen.warnings]
+        source = entry.source
+        try:
+            suffix = slot_suffix(entry, properties)
+            source += suffix
+            if has_device(entry) and "=" not in source:
+                source = sources.path_of(entry.source, suffix)
+        except UsageError as error:
+            warnings.append(f"it would fail: {error}")
+        except MissingError as error:
+            warnings += [] if entry.has("logical") else [f"not there now: {error}"]
+        actions = [f"after {plan.steps[other].place}" for other in step.parents[-1:]]
+        actions += [f"if line {step.lines[0].line} fails"] * (entry is not step.lines[0])
+        actions += [words for flag, words in _ACTIONS.items() if entry.has(flag)]
+        actions += ["verify it"] * (is_verified(entry) and properties.get("ro.secure") != "0")
+        words = ",".join([*flag_words(chosen.flags), *chosen.words]) or "defaults"
+        return Outcome.of(
+            entry, "planned", ", ".join([*actions, f"mount {source} ({words})"]), warnings
+        )
+
+    outcomes = plan.decided + [planned(step, line) for step in plan.steps for line in step.lines]
+    return Report(overall(outcomes), sorted(outcomes, key=lambda each: each.line))

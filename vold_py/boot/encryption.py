@@ -1,0 +1,201 @@
+"""The blocking work behind the cryptfs commands: each function runs in a thread, on one partition.
+
+Every refusal comes before the first write.
+"""
+
+import contextlib
+import os
+from collections.abc import Callable, Iterator
+
+from vold_py.boot import filecrypt, placeholder, preparation, vault
+from vold_py.boot.plan import Step, key_location
+from vold_py.boot.run import Run
+from vold_py.boot.vault import PHONE_ENCRYPTED, Vault
+from vold_py.devices import luks, mapper, probe
+from vold_py.devices.luks import Secret
+from vold_py.devices.span import Span, exposed
+from vold_py.errors import MediaError, UnsupportedError, UsageError
+from vold_py.filesystems import blank, filekeys, superblocks, tuning
+from vold_py.filesystems.catalog import FILESYSTEMS
+from vold_py.filesystems.check import Checker
+from vold_py.filesystems.format import erase_signatures, formatter
+from vold_py.fstab.model import Entry
+from vold_py.kernel import block, programs, syscalls
+from vold_py.kernel.mountinfo import is_within, mount_at, mount_holding, read_mounts
+
+_KEY_PARTITION_SCANNED = 256 << 20
+
+
+def find_vault(run: Run, step: Step) -> Vault | None:
+    entry = step.lines[0]
+    return vault.inspect(entry, run.sources.find(entry), run.sources, run.root)
+
+
+def file_key_holder(run: Run, step: Step) -> str | None:
+    """Where the partition with a file key is mounted now, if it is."""
+    target = run.root.resolve(step.place)
+    found = mount_at(target, read_mounts())
+    place = placeholder.inner(target) if placeholder.is_one(found) else target
+    return place if found and filekeys.load(place) else None
+
+
+def header_device(run: Run, safe: Vault) -> contextlib.AbstractContextManager[str]:
+    assert safe.key is not None
+    return exposed(safe.key, run.loops, read_only=False)
+
+
+def unlock(run: Run, safe: Vault, secret: Secret, keep: contextlib.ExitStack | None) -> None:
+    """Leave the decrypted device in `keep`, or without one only try the password.
+
+    Raises WrongPasswordError, having written nothing.
+    """
+    assert safe.key is not None and safe.header is not None
+    with exposed(safe.key, run.loops, read_only=True) as header:
+        if keep is None or safe.mapping(run.loops):
+            luks.verify(header, secret)
+            return
+        if not safe.header.complete:
+            hint = "run cryptfs enablecrypto inplace again, with the same password"
+            raise UsageError("its encryption was interrupted", hint=hint)
+        mapper.require("block encryption")
+        with exposed(safe.data, run.loops, read_only=False) as data:
+            keep.enter_context(luks.opened(safe.data.name, header, data, secret))
+
+
+def check_encryptable(run: Run, step: Step, secret: Secret, *, wipe: bool) -> None:
+    """Raises unless `encrypt` can go ahead."""
+    entry = step.lines[0]
+    safe = find_vault(run, step)
+    if safe is None or entry.read_only:
+        raise UsageError(f"{step.place} is read-only, or has no encryptable= or forceencrypt=")
+    if safe.phone_encrypted:
+        raise MediaError(f"{step.place}: {PHONE_ENCRYPTED}")
+    if safe.header and (safe.header.complete or wipe):
+        hint = "to start afresh and lose its data, erase its key partition yourself"
+        raise UsageError(f"{step.place} is encrypted already", hint=hint)
+    mapper.require("block encryption")
+    programs.require("cryptsetup")
+    if safe.header and safe.key:
+        with exposed(safe.key, run.loops, read_only=True) as header:
+            luks.verify(header, secret)
+        return
+    if wipe:
+        formatter(_mountable_line(step).fs_type)
+    else:
+        _check_filesystem_fits(safe)
+    if file := vault.key_file(entry, run.root):
+        _check_key_file(run, step, file)
+    if safe.key is None or (file and not safe.key.size):
+        if not file:
+            raise UsageError(f"the key partition of {step.place} was not found")
+    elif not (wipe and _is_footer(entry)):
+        _check_key_space(run, safe.key, wipe=wipe)
+
+
+def _is_footer(entry: Entry) -> bool:
+    return key_location(entry) == "footer"
+
+
+def _mountable_line(step: Step) -> Entry:
+    for line in step.lines:
+        if syscalls.has_driver(line.fs_type):
+            return line
+    raise UnsupportedError(f"this kernel has no {step.lines[0].fs_type} driver")
+
+
+def _check_filesystem_fits(safe: Vault) -> None:
+    size = superblocks.size_declared_in(safe.data.read(0, 2048))
+    if size is None:
+        raise MediaError(f"{safe.data.name} holds no ext or f2fs filesystem to encrypt")
+    if size > safe.data.size:
+        raise MediaError(
+            f"the filesystem on {safe.data.name} leaves no room for the key's 1 MiB footer",
+            hint=f"back it up, then shrink it to {safe.data.size // 1024}K, as resize2fs can",
+        )
+
+
+def _check_key_file(run: Run, step: Step, file: str) -> None:
+    holder = mount_holding(file, read_mounts())
+    volatile = holder is None or holder.fs_type in ("tmpfs", "ramfs", "devtmpfs", "rootfs")
+    if volatile or is_within(file, run.root.resolve(step.place)):
+        hint = "keep it on another partition that is mounted"
+        raise UsageError(f"a key in {file} would be lost or locked in, and the data too", hint=hint)
+
+
+def _check_key_space(run: Run, key: Span, *, wipe: bool) -> None:
+    if key.size < luks.MIN_HEADER_SIZE:
+        raise MediaError(f"{key.name} has {key.size} bytes, and the key needs 1 MiB")
+    if luks.is_unfinished(key):
+        return
+    with exposed(key, run.loops, read_only=True) as device:
+        found = [name for name in blank.remnants(device) if not (wipe and name == "crypto_LUKS")]
+    chunks = (
+        key.read(at, 1 << 20) for at in range(0, min(key.size, _KEY_PARTITION_SCANNED), 1 << 20)
+    )
+    if found or not (wipe or all(map(blank.is_erased, chunks))):
+        raise MediaError(
+            f"the key's place, {key.name}, is not blank: it holds {' and '.join(found) or 'data'}",
+            hint="it was left alone; erase it yourself if nothing needs it",
+        )
+
+
+@contextlib.contextmanager
+def _devices(run: Run, step: Step) -> Iterator[tuple[Vault, str, str]]:
+    file = vault.key_file(step.lines[0], run.root)
+    safe = find_vault(run, step)
+    if file and safe and not (safe.key and safe.key.size):
+        with open(os.open(file, os.O_WRONLY | os.O_CREAT, 0o600), "wb") as created:
+            created.write(bytes(luks.MIN_HEADER_SIZE))
+        syscalls.syncfs(os.path.dirname(file))
+        safe = find_vault(run, step)
+    assert safe is not None
+    with exposed(safe.data, run.loops, read_only=False) as data, header_device(run, safe) as header:
+        yield safe, header, data
+
+
+def encrypt_in_place(
+    run: Run, step: Step, secret: Secret, password_type: str, progress: Callable[[float], None]
+) -> None:
+    with _devices(run, step) as (safe, header, data):
+        if safe.header is None:
+            luks.create_header(header, data, secret, password_type, in_place=True)
+        luks.encrypt(header, data, secret, progress)
+
+
+def wipe_and_encrypt(run: Run, step: Step, secret: Secret, password_type: str) -> None:
+    entry = _mountable_line(step)
+    with _devices(run, step) as (safe, header, data):
+        erase_signatures(data, discard=True)
+        block.write_at(data, 0, bytes(min(safe.data.size, 1 << 20)))
+        luks.create_header(header, data, secret, password_type, in_place=False)
+        with luks.opened(safe.data.name, header, data, secret) as device:
+            preparation.format_partition(entry, device, run.sources.find(entry).size)
+
+
+def change_block_password(run: Run, safe: Vault, old: Secret, new: Secret, kind: str) -> None:
+    """Cut short at any point, the type says `default` at worst, and unlocking then asks."""
+    with header_device(run, safe) as header:
+        if new.public:
+            luks.verify(header, old)
+            luks.set_password_type(header, kind)
+        luks.change_password(header, old, new)
+        luks.set_password_type(header, kind)
+
+
+def check_file_encryptable(run: Run, step: Step) -> None:
+    entry, target = step.lines[0], run.root.resolve(step.place)
+    if file_key_holder(run, step):
+        raise UsageError(f"{step.place} has file encryption already")
+    found = mount_at(target, read_mounts())
+    if not entry.has("fileencryption") or not found or found.read_only or placeholder.is_one(found):
+        raise UsageError(f"{step.place} must be mounted writable, from a `fileencryption` line")
+    if filecrypt.has_phone_keys(target):
+        raise MediaError(f"{step.place}: {PHONE_ENCRYPTED}")
+
+
+def enable_file_feature(run: Run, step: Step) -> None:
+    with exposed(run.sources.find(step.lines[0]), run.loops, read_only=False) as device:
+        identity = probe.identify(device)
+        if identity is None or identity.fs_type not in FILESYSTEMS:
+            raise UnsupportedError(f"{step.place} is neither ext4 nor f2fs")
+        tuning.enable_encryption(Checker(FILESYSTEMS[identity.fs_type], device))

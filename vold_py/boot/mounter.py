@@ -1,0 +1,226 @@
+"""The boot step inside a daemon: the tables in use, and what became of their lines."""
+
+import asyncio
+import contextlib
+import os
+import stat
+import time
+from collections.abc import Callable
+from typing import TypeVar
+
+import structlog
+
+from vold_py.boot import filecrypt, reaction, swap
+from vold_py.boot.fork import run_forked
+from vold_py.boot.plan import Phase, Plan, Step, has_device, key_location, make_plan
+from vold_py.boot.properties import Properties
+from vold_py.boot.results import Outcome, Report, Result, most_pressing
+from vold_py.boot.run import Run
+from vold_py.boot.settings import BootSettings
+from vold_py.boot.sources import Sources, slot_suffix
+from vold_py.errors import FAILURES, UsageError, describe
+from vold_py.fstab import parser
+from vold_py.fstab.model import Entry, Table, normal_path
+from vold_py.kernel import block
+from vold_py.kernel.mountinfo import is_within, mount_at, read_mounts
+from vold_py.threads import in_thread
+
+log = structlog.get_logger()
+T = TypeVar("T")
+
+
+def load_table(path: str) -> Table:
+    table = parser.load(path)
+    for found in table.diagnostics:
+        report = log.error if found.severity == "error" else log.warning
+        report("table_diagnostic", at=found.place, message=found.message)
+    return table
+
+
+class Mounter:
+    def __init__(self, settings: BootSettings, properties: Properties) -> None:
+        self.settings = settings
+        self.properties = properties
+        self.tables: dict[str, Table] = {}
+        self.on_event: Callable[[str], None] = lambda event: None
+        self.on_tables_changed: Callable[[], None] = lambda: None
+        self.lock = asyncio.Lock()
+        """Held while partitions are mounted, unmounted or encrypted."""
+        self._outcomes: dict[tuple[str, int], Outcome] = {}
+        self._results: dict[tuple[str, Phase], Result] = {}
+
+    def lines(self) -> list[Entry]:
+        return [entry for table in self.tables.values() for entry in table.entries]
+
+    def sources(self) -> Sources:
+        return Sources(self.settings, dict(self.properties), unpack=False)
+
+    def table(self, path: str) -> Table:
+        """Read once, and from then on only by `reread`, unless it could not be read at all."""
+        if path not in self.tables or not self.tables[path].entries:
+            self.tables[path] = load_table(path)
+            self._tables_changed()
+        return self.tables[path]
+
+    def reread(self) -> None:
+        """Raises UsageError, and keeps every table as it was, if one now has an error."""
+        tables = {path: load_table(path) for path in self.tables}
+        if errors := [error for table in tables.values() for error in table.errors]:
+            raise UsageError(str(errors[0]), hint="the volumes stay as they were")
+        self.tables = tables
+        self._tables_changed()
+
+    def _tables_changed(self) -> None:
+        self.properties.describe_table(self.lines())
+        self.on_tables_changed()
+
+    async def beside(self, work: Callable[[Run], T]) -> T:
+        """Run slow work on partitions in a thread."""
+        properties, volumes = dict(self.properties), [e for e in self.lines() if e.label]
+
+        def main() -> T:
+            run = Run(self.settings, properties, lambda *_: None, volumes)
+            with run.sources:
+                return work(run)
+
+        return await in_thread(main)
+
+    async def mount_all(self, path: str, phase: Phase = "all") -> Report:
+        started = time.monotonic()
+        table = self.table(path)
+        async with self.lock:
+            plan = make_plan(table, self.settings, self.properties, phase)
+            report = await self._execute(path, plan, self.settings)
+        elapsed = round((time.monotonic() - started) * 1000)
+        log.info("mount_all", table=path, phase=phase, result=report.result.name, ms=elapsed)
+        self._set_result(path, phase, report.result)
+        # As on Android, nothing follows from the early pass.
+        if phase != "early" and (event := reaction.announce(report.result, self.properties)):
+            self.on_event(event)
+        return report
+
+    async def mount_all_again(self) -> list[Report]:
+        return [await self.mount_all(path, phase) for path, phase in list(self._results) if path]
+
+    async def mount_lines(self, table: Table, settings: BootSettings) -> None:
+        """For an rc file's `mount`, whose result is logged and triggers nothing."""
+        async with self.lock:
+            await self._execute(table.file, make_plan(table, settings, self.properties), settings)
+
+    def steps_within(self, path: str, place: str) -> list[Step]:
+        table = self.tables[path]
+        inside = tuple(entry for entry in table.entries if is_within(entry.place, place))
+        return make_plan(Table(path, inside, ()), self.settings, self.properties).steps
+
+    async def mount_within(
+        self, path: str, place: str, password: bytes = filecrypt.DEFAULT_PASSWORD
+    ) -> Report:
+        """Mount a partition that has been unlocked, and those inside it. Hold the lock."""
+        settings = self.settings._replace(no_encrypt=True)
+        unlocked = place if password != filecrypt.DEFAULT_PASSWORD else ""
+        plan = Plan(self.steps_within(path, place), [])
+        return await self._execute(path, plan, settings, unlocked, password)
+
+    async def swapon_all(self, path: str) -> None:
+        table = self.tables.get(path) or load_table(path)
+        async with self.lock:
+            self._record(path, await self.beside(lambda run: swap.swapon_all(run, table)))
+
+    async def _execute(
+        self,
+        path: str,
+        plan: Plan,
+        settings: BootSettings,
+        unlocked: str = "",
+        password: bytes = filecrypt.DEFAULT_PASSWORD,
+    ) -> Report:
+        properties, volumes = dict(self.properties), [e for e in self.lines() if e.label]
+
+        def work() -> Report:
+            report = run_forked(
+                plan, settings, properties, progress=_log_start, volumes=volumes, unlocked=unlocked
+            )
+            return reaction.finish(report, settings.root, password)
+
+        report = await in_thread(work)
+        self._record(path, report.outcomes)
+        return report
+
+    def _record(self, path: str, outcomes: list[Outcome]) -> None:
+        for outcome in outcomes:
+            if outcome.outcome != "skipped" or (path, outcome.line) not in self._outcomes:
+                self._outcomes[path, outcome.line] = outcome
+            where = {"at": f"{path}:{outcome.line}", "mount_point": outcome.mount_point}
+            levels = {"failed": log.error, "skipped": log.debug}
+            levels.get(outcome.outcome, log.info)(
+                f"entry_{outcome.outcome}", **where, detail=outcome.detail
+            )
+            for warning in outcome.warnings:
+                log.warning("entry_warning", **where, message=warning)
+
+    def note_failure(self) -> None:
+        self._set_result("", "all", Result.FAIL)
+
+    def _set_result(self, path: str, phase: Phase, result: Result) -> None:
+        self._results[path, phase] = result
+        worst = most_pressing(self._results.values())
+        self.properties.publish(reaction.RESULT_PROPERTY, worst.name)
+
+    def outcomes(self) -> list[Outcome]:
+        return [outcome for outcome in self._outcomes.values() if outcome.outcome != "skipped"]
+
+    def absent_places(self) -> list[str]:
+        """The mount points, as the host names them, of the lines that failed or are locked."""
+        missing = (each for each in self.outcomes() if each.outcome != "mounted")
+        places = {normal_path(e.mount_point) for e in missing if e.mount_point.startswith("/")}
+        return [self.settings.root.resolve(place) for place in places - {"/"}]
+
+    def named_devices(self) -> Callable[[], set[int]]:
+        """A function, for any thread, giving the block devices that boot lines name."""
+        sources, properties = self.sources(), dict(self.properties)
+        lines = [
+            entry
+            for entry in self.lines()
+            if has_device(entry) and not (entry.has("voldmanaged") or entry.has("recoveryonly"))
+        ]
+
+        def devices() -> set[int]:
+            found = set()
+            for entry in lines:
+                for source in filter(None, (entry.source, key_location(entry))):
+                    with contextlib.suppress(*FAILURES):
+                        suffix = slot_suffix(entry, properties) if source == entry.source else ""
+                        status = os.stat(sources.path_of(source, suffix))
+                        found |= {status.st_rdev} if stat.S_ISBLK(status.st_mode) else set()
+            return found
+
+        return devices
+
+    async def trim(self) -> None:
+        """Discard the free space of every writable boot partition whose line allows it."""
+        wanted = {
+            self.settings.root.resolve(entry.place)
+            for path, table in self.tables.items()
+            for entry in table.entries
+            if (outcome := self._outcomes.get((path, entry.line)))
+            and outcome.outcome == "mounted"
+            and has_device(entry)
+            and not (entry.read_only or entry.has("notrim") or entry.fs_type == "swap")
+        }
+
+        def work() -> None:
+            mounts = read_mounts()
+            for target in sorted(wanted):
+                if (mount := mount_at(target, mounts)) and not mount.read_only:
+                    try:
+                        log.info("trimmed", path=target, bytes=block.trim(target))
+                    except OSError as error:
+                        log.warning("trim_failed", path=target, error=describe(error))
+
+        async with self.lock:
+            await in_thread(work)
+
+
+def _log_start(activity: str, fraction: float | None) -> None:
+    if fraction is None:
+        log.debug("started", activity=activity)

@@ -1,0 +1,258 @@
+"""Mounting one line that names a block device or an image.
+
+The layers under the mount (loop device, logical map, verity) are held only until it is made.
+From then on the mount alone keeps them, so a failure or a later unmount removes them all.
+"""
+
+import contextlib
+import os
+from typing import TYPE_CHECKING
+
+from vold_py.boot import deviceless, filecrypt, placeholder, preparation, vault
+from vold_py.boot.plan import idle_flags, is_verified
+from vold_py.boot.results import Kind, Outcome, Result
+from vold_py.boot.run import Run
+from vold_py.boot.vault import PHONE_ENCRYPTED, Vault
+from vold_py.devices import mapper, nodes, probe, sparse
+from vold_py.devices.span import Span, exposed, layers
+from vold_py.errors import FAILURES, BusyError, MediaError, UnsupportedError, VoldError, describe
+from vold_py.filesystems import blank, drivers, options
+from vold_py.filesystems.catalog import same_family
+from vold_py.filesystems.directories import make_directory
+from vold_py.fstab.model import Entry
+from vold_py.kernel import block, syscalls
+from vold_py.kernel.flags import MNT_DETACH, MS_PROPAGATION, MS_RDONLY
+from vold_py.kernel.mountinfo import Mount, mount_at, read_mounts
+
+if TYPE_CHECKING:
+    from vold_py.devices.verity import HashTree
+
+_UNKNOWN_TO_LIBBLKID = ("yaffs2", "rawfs", "jffs2")
+_NEEDS_PASSWORD = "it is encrypted; `vdc cryptfs checkpw` and then `restart` open it"
+
+
+class BlankError(MediaError):
+    """The partition holds nothing at all."""
+
+
+class Partition:
+    def __init__(self, run: Run, entry: Entry) -> None:
+        self.run = run
+        self.entry = entry
+        self.warnings = idle_flags(entry)
+        self._verify = is_verified(entry) and run.properties.get("ro.secure") != "0"
+        if is_verified(entry) and not self._verify:
+            self.warnings.append("not verified, because ro.secure is 0")
+
+    def mount(self, *, may_format: bool = False) -> Outcome:
+        run, entry = self.run, self.entry
+        span = self._find()
+        target = run.root.resolve(entry.mount_point)
+        existing = run.existing_mount(target)
+        if existing and (already := self._already(span, existing)):
+            return already
+        safe = vault.inspect(entry, span, run.sources, run.root)
+        covered = placeholder.is_one(existing) and (safe or entry.has("keydirectory"))
+        if existing and not covered and entry.place != "/":
+            raise deviceless.occupied(entry, existing)
+        with contextlib.ExitStack() as held:
+            if safe and safe.header:
+                mapping = None if covered else safe.mapping(run.loops)
+                if mapping is None:
+                    return self._awaiting_password(safe)
+                device = held.enter_context(nodes.node_of(mapping))
+            else:
+                device = self._expose(held, span)
+            found = self._identify(device)
+            if found is None and (reason := self._why_locked(device, safe)):
+                return self._locked(reason, Result.MIGHT_BE_ENCRYPTED)
+            if existing and covered:
+                raise deviceless.occupied(entry, existing)
+            if found is None:
+                self._format(device, span.size, may_format)
+            detail = self._mount(device, span, found or entry.fs_type)
+            with contextlib.ExitStack() as undo:
+                undo.callback(syscalls.umount2, target, MNT_DETACH)
+                deviceless.set_propagation(entry, target)
+                result = self._encryption(safe, target, device)
+                undo.pop_all()
+            return self._settle(result, target, device, detail if found else f"formatted, {detail}")
+
+    def _outcome(self, kind: Kind, detail: str, result: Result) -> Outcome:
+        return Outcome.of(self.entry, kind, detail, self.warnings, result)
+
+    def _driver(self, fs_type: str) -> drivers.Driver:
+        return drivers.choose(fs_type, self.run.settings.fuse_vfat)
+
+    def _find(self) -> Span:
+        entry = self.entry
+        try:
+            span = self.run.sources.wait_for(entry, self.run.deadline, self.warnings)
+        except VoldError as error:
+            if entry.fs_type in _UNKNOWN_TO_LIBBLKID and not syscalls.has_driver(entry.fs_type):
+                raise VoldError(f"{error}; and this kernel has no {entry.fs_type} driver") from None
+            raise
+        if entry.fs_type != "auto":
+            try:
+                self._driver(entry.fs_type)
+            except UnsupportedError as error:
+                raise UnsupportedError(f"{span.name} was found, but {error}") from None
+        path = span.extents[0].path
+        if not entry.read_only and sparse.is_copy(path):
+            self.warnings.append(f"its image is sparse, so what is written goes to {path}")
+        return span
+
+    def _already(self, span: Span, existing: Mount) -> Outcome | None:
+        target = existing.mount_point
+        waiting = placeholder.is_one(existing)
+        found = mount_at(placeholder.inner(target), read_mounts()) if waiting else existing
+        device = nodes.device_of(found) if found else None
+        if device is None or not span.is_under(device):
+            return None
+        if waiting:
+            return self._outcome("locked", _NEEDS_PASSWORD, Result.NON_DEFAULT_FILE_ENCRYPTED)
+        kinds = {mapper.kind_of(layer) for layer in layers(device)}
+        if self._verify and "verity" not in kinds and self._hash_tree(span):
+            raise BusyError("it is already mounted, but not verified", hint="run umount-all first")
+        result = Result.NOT_ENCRYPTED
+        if "crypt" in kinds:
+            result = Result.MIGHT_BE_ENCRYPTED
+        elif self.entry.has("fileencryption"):
+            result = filecrypt.assess(self.entry, target, None, self.warnings)
+        elif self._must_encrypt():
+            self.warnings.append("it stays mounted in the clear, though its line forces encryption")
+        return self._outcome("mounted", deviceless.ALREADY, result)
+
+    def _hash_tree(self, span: Span) -> "HashTree | None":
+        from vold_py.boot import verified
+
+        try:
+            return verified.hash_tree(self.run, self.entry, span, self.warnings)
+        except FAILURES as error:
+            also = "" if mapper.is_available() else "; and this kernel has no device-mapper"
+            raise MediaError(f"cannot be verified: {describe(error)}{also}") from None
+
+    def _expose(self, held: contextlib.ExitStack, span: Span) -> str:
+        tree = self._hash_tree(span) if self._verify else None
+        device = held.enter_context(exposed(span, self.run.loops, read_only=self.entry.read_only))
+        if tree:
+            from vold_py.devices import verity
+
+            return held.enter_context(verity.mapped(span.name, device, tree))
+        if self.entry.read_only:
+            held.enter_context(block.writes_refused(device))
+        return device
+
+    def _identify(self, device: str) -> str | None:
+        """The filesystem's type, which the line allows; None if there is no plain filesystem."""
+        wanted = self.entry.fs_type
+        if wanted in _UNKNOWN_TO_LIBBLKID:
+            return wanted
+        identity = probe.identify(device)
+        if identity is None or identity.usage == "crypto":
+            return None
+        if wanted == "auto":
+            return identity.fs_type
+        if not same_family(wanted, identity.fs_type):
+            raise MediaError(f"it holds {identity.fs_type}, not {wanted}, and was left alone")
+        return wanted
+
+    def _why_locked(self, device: str, safe: Vault | None) -> str:
+        """Why a device with no filesystem is taken to be encrypted; empty if it is not."""
+        if not (safe or self.entry.has("keydirectory")) or (safe and safe.header):
+            return ""
+        if blank.is_erased(block.read_at(device, 0, 4096)):
+            return ""
+        if safe is None or safe.phone_encrypted:
+            return PHONE_ENCRYPTED
+        if any(not name.startswith("crypto_") for name in blank.remnants(device)):
+            return ""
+        return "it looks encrypted, but no key of vold-py's is where its line says"
+
+    def _awaiting_password(self, safe: Vault) -> Outcome:
+        assert safe.header is not None
+        if not mapper.is_available():
+            self.warnings.append("it cannot be unlocked here: this kernel has no device-mapper")
+        if safe.header.complete:
+            return self._locked(_NEEDS_PASSWORD, Result.MIGHT_BE_ENCRYPTED)
+        reason = "its encryption was interrupted; `vdc cryptfs enablecrypto inplace ...` resumes it"
+        if safe.header.password_type == "default":
+            return self._outcome("locked", reason, Result.NEEDS_ENCRYPTION)
+        return self._locked(reason, Result.MIGHT_BE_ENCRYPTED)
+
+    def _locked(self, reason: str, result: Result) -> Outcome:
+        target = make_directory(self.run.root, self.entry.mount_point)
+        if not placeholder.is_one(self.run.existing_mount(target)):
+            placeholder.mount(target)
+        return self._outcome("locked", reason, result)
+
+    def _format(self, device: str, size: int, may_format: bool) -> None:
+        if content := blank.why_not_blank(device):
+            hint = "it was left alone: only a blank partition is formatted"
+            raise MediaError(
+                f"no {self.entry.fs_type} filesystem was found, and {content}",
+                hint=hint if self.entry.has("formattable") else "it was left alone",
+            )
+        if not may_format:
+            raise BlankError("it is blank", hint="format it, or mark a writable line `formattable`")
+        with self.run.activity(f"formatting {self.entry.mount_point}"):
+            preparation.format_partition(self.entry, device, size)
+
+    def _mount(self, device: str, span: Span, fs_type: str) -> str:
+        run, entry = self.run, self.entry._replace(fs_type=fs_type)
+        driver = self._driver(fs_type)
+        if not entry.read_only and block.is_read_only(device):
+            self.warnings.append("mounted read-only: its device is write-protected")
+            entry = entry._replace(flags=entry.flags | MS_RDONLY)
+        target = make_directory(run.root, entry.mount_point)
+        changes = preparation.prepare(run, entry, device, span.size, self.warnings)
+        chosen = options.for_line(entry)
+        words = chosen.words + preparation.extra_options(entry, device, self.warnings)
+        chosen = chosen._replace(flags=chosen.flags & ~MS_PROPAGATION, words=words)
+        self.warnings += drivers.mount(driver, device, target, chosen)
+        preparation.set_readahead(entry, device, self.warnings)
+        self.warnings += [f"it hides the mount on {path}" for path in run.mounts_hidden_by(target)]
+        helper = f" through {driver.name}" if driver.helper else ""
+        return ", ".join(filter(None, [changes, f"{span.name} on {device}{helper}"]))
+
+    def _must_encrypt(self) -> bool:
+        entry = self.entry
+        forced = self.run.properties.get("ro.vold.forceencryption") == "1"
+        wanted = entry.has("forceencrypt") or entry.has("forcefdeorfbe")
+        return (wanted or (forced and entry.has("encryptable"))) and not entry.read_only
+
+    def _encryption(self, safe: Vault | None, target: str, device: str) -> Result:
+        if safe and safe.header:
+            return Result.MIGHT_BE_ENCRYPTED
+        if safe and safe.stale_header:
+            self.warnings.append("its key partition holds a header from data that is gone")
+        if self._must_encrypt():
+            if not self.run.settings.no_encrypt:
+                return Result.NEEDS_ENCRYPTION
+            self.warnings.append("mounted in the clear, since --no-encrypt overrides forceencrypt")
+        if self.entry.has("fileencryption") and self.entry.fs_type in ("ext4", "f2fs"):
+            return filecrypt.assess(self.entry, target, device, self.warnings)
+        return Result.NOT_ENCRYPTED
+
+    def _settle(self, result: Result, target: str, device: str, detail: str) -> Outcome:
+        """Take the new mount away again, if its encryption says so."""
+        if result == Result.NEEDS_ENCRYPTION:
+            syscalls.umount2(target)
+            reason = "it must be encrypted first: `vdc cryptfs enablecrypto`, or --no-encrypt"
+            return self._outcome("locked", reason, result)
+        if result != Result.NON_DEFAULT_FILE_ENCRYPTED:
+            return self._outcome("mounted", detail, result)
+        if self.run.unlocked == self.entry.place:
+            return self._outcome("mounted", detail, Result.DEFAULT_FILE_ENCRYPTED)
+        syscalls.umount2(target)
+        with contextlib.ExitStack() as undo:
+            placeholder.mount(target)
+            undo.callback(syscalls.umount2, target, MNT_DETACH)
+            os.mkdir(placeholder.inner(target), 0o700)
+            chosen = options.for_line(self.entry)
+            chosen = chosen._replace(flags=chosen.flags & ~MS_PROPAGATION)
+            drivers.mount(
+                self._driver(self.entry.fs_type), device, placeholder.inner(target), chosen
+            )
+            undo.pop_all()
+        return self._outcome("locked", _NEEDS_PASSWORD, result)

@@ -1,0 +1,112 @@
+"""What is done to a partition before it is mounted: formatting, checking, growing and tuning."""
+
+import contextlib
+import os
+
+from vold_py.boot import vault
+from vold_py.boot.plan import key_location
+from vold_py.boot.run import Run
+from vold_py.devices import sysfs
+from vold_py.devices.span import layers
+from vold_py.errors import MediaError, describe
+from vold_py.filesystems import superblocks, tuning
+from vold_py.filesystems.catalog import FILESYSTEMS
+from vold_py.filesystems.check import Checker
+from vold_py.filesystems.format import formatter, make_filesystem
+from vold_py.fstab.model import Entry
+from vold_py.kernel import block
+
+_FEATURE_OF_FLAG = {
+    "fileencryption": "encrypt",
+    "metadata_csum": "metadata_csum",
+    "fscompress": "fscompress",
+    "quota": "quota",
+}
+
+
+def room(entry: Entry, partition_size: int) -> int:
+    """The bytes that the filesystem may take. A negative `length` counts from the end."""
+    length = entry.number("length") or 0
+    size = min(length, partition_size) if length > 0 else partition_size + length
+    if key_location(entry) == "footer":
+        size = min(size, vault.footer_start(partition_size))
+    if size <= 0:
+        raise MediaError(f"its length or footer leaves no room in its {partition_size} bytes")
+    return size
+
+
+def format_partition(entry: Entry, device: str, partition_size: int) -> None:
+    size = room(entry, partition_size)
+    make_filesystem(
+        formatter(entry.fs_type),
+        device,
+        size=size if size < block.size_of(device) else None,
+        features=[feature for flag, feature in _FEATURE_OF_FLAG.items() if entry.has(flag)],
+    )
+
+
+def prepare(run: Run, entry: Entry, device: str, partition_size: int, warnings: list[str]) -> str:
+    """`entry.fs_type` is what the device holds. Returns a few words on what was changed."""
+    filesystem = FILESYSTEMS.get(entry.fs_type)
+    if filesystem is None:
+        warnings += [f"check has no effect on {entry.fs_type}"] * entry.has("check")
+        return ""
+    checker = Checker(filesystem, device, run.settings.check_timeout)
+    done = []
+    if entry.has("check"):
+        with run.activity(f"checking {entry.mount_point}"):
+            done.append("repaired" if checker.at_boot(read_only=entry.read_only) else "checked")
+    if entry.read_only or filesystem.driver not in ("ext4", "f2fs"):
+        return ", ".join(done)
+    if entry.has("resize"):
+        with run.activity(f"resizing {entry.mount_point}"):
+            size = min(room(entry, partition_size), block.size_of(device))
+            done += ["resized"] * tuning.grow(checker, size)
+    if (reserved := entry.number("reservedsize")) is not None:
+        tuning.reserve(checker, reserved)
+    if entry.has("quota"):
+        _enable_quota(run, checker, warnings)
+    return ", ".join(done)
+
+
+def _enable_quota(run: Run, checker: Checker, warnings: list[str]) -> None:
+    if superblocks.has_quota(checker.device):
+        return
+    if checker.filesystem.name == "f2fs":
+        warnings.append("quota has no effect on an f2fs that was formatted without it")
+        return
+    with contextlib.ExitStack() as stack:
+        scratch = os.memfd_create("quota-trial")
+        stack.callback(os.close, scratch)
+        os.ftruncate(scratch, 1 << 20)
+        node = stack.enter_context(run.loops.attached(f"/proc/self/fd/{scratch}", read_only=False))
+        supported = tuning.kernel_mounts_quota(node)
+    if supported:
+        tuning.enable_quota(checker)
+    else:
+        warnings.append("quota has no effect: this kernel lacks the format (CONFIG_QFMT_V2)")
+
+
+def extra_options(entry: Entry, device: str, warnings: list[str]) -> tuple[str, ...]:
+    """Mount options that follow from the fifth field, or from the superblock."""
+    given = {option.partition("=")[0] for option in entry.options}
+    reserved = entry.number("reservedsize")
+    if entry.fs_type == "f2fs" and reserved and "reserve_root" not in given:
+        return (f"reserve_root={reserved // 4096}", f"resgid={tuning.RESERVED_DISK_GID}")
+    ext = superblocks.read_ext(device) if entry.fs_type.startswith("ext") else None
+    if ext and ext.panics_on_error and "errors" not in given:
+        warnings.append(
+            "its superblock's errors=panic is not applied, since it would halt this host"
+        )
+        return ("errors=remount-ro",)
+    return ()
+
+
+def set_readahead(entry: Entry, device: str, warnings: list[str]) -> None:
+    kib = entry.number("readahead_size_kb")
+    top = None if kib is None else sysfs.by_node(device)
+    for layer in layers(top) if top else ():
+        try:
+            layer.disk.write("queue/read_ahead_kb", str(kib))
+        except OSError as error:
+            warnings.append(f"readahead_size_kb has no effect: {describe(error)}")

@@ -1,0 +1,188 @@
+"""What each rc command does. `setprop` and `trigger` are the runner's own."""
+
+import asyncio
+import os
+import time
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+
+import structlog
+
+from vold_py.boot import umount_all
+from vold_py.boot.cryptfs import Cryptfs
+from vold_py.boot.mounter import Mounter
+from vold_py.boot.plan import Phase
+from vold_py.boot.rc import execute
+from vold_py.boot.rc.files import Files
+from vold_py.boot.rc.parser import Command
+from vold_py.boot.settings import BootSettings
+from vold_py.boot.sources import MissingError
+from vold_py.errors import FAILURES, UsageError, describe
+from vold_py.fstab.model import Entry, Table
+from vold_py.fstab.words import MOUNT_FLAGS
+from vold_py.kernel.mountinfo import mount_at, read_mounts
+from vold_py.threads import in_thread, spawn
+
+log = structlog.get_logger()
+
+EXEC_TIMEOUT = 600.0
+_WAIT_SECONDS = 5.0
+_TABLE_FOLDERS = (
+    *("/odm/etc", "/vendor/etc", "/system/etc", "/first_stage_ramdisk/system/etc", ""),
+    "/first_stage_ramdisk",
+)
+
+
+def phase_of(words: Sequence[str]) -> Phase:
+    return "early" if "--early" in words else "late" if "--late" in words else "all"
+
+
+def find_table(
+    command: Command,
+    words: Sequence[str],
+    settings: BootSettings,
+    properties: Mapping[str, str],
+    fstab: str | None,
+) -> str:
+    """The table that `mount_all` or `swapon_all` means: in the root, beside the rc, or --fstab."""
+    names = [word for word in words[1:] if not word.startswith("--")][:1]
+    if not names and fstab:
+        return fstab
+    if not names:
+        keys = ("ro.boot.fstab_suffix", "ro.hardware", "ro.boot.hardware", "ro.board.platform")
+        suffixes = [properties[key] for key in keys if properties.get(key)]
+        names = [f"{folder}/fstab.{suffix}" for suffix in suffixes for folder in _TABLE_FOLDERS]
+    if not names:
+        raise UsageError("no table is named", hint="give --fstab FILE, or --prop ro.hardware=NAME")
+    paths = [settings.root.resolve(name) for name in names]
+    paths += [os.path.join(os.path.dirname(command.file), os.path.basename(name)) for name in names]
+    return next(filter(os.path.isfile, paths), fstab or paths[0])
+
+
+def mount_line(command: Command, words: Sequence[str]) -> Entry:
+    """`mount TYPE DEVICE DIRECTORY [FLAG...] [OPTIONS]` as a line of a table."""
+    fs_type, source, mount_point = words[1:4]
+    items = [item for word in words[4:] for item in word.split(",") if item]
+    flags = sum({MOUNT_FLAGS.get(item, 0) for item in items})
+    options = ",".join(item for item in items if item not in (*MOUNT_FLAGS, "wait"))
+    waits = {"wait": True} if "wait" in items else {}
+    return Entry(command.line, source, mount_point, fs_type, flags, options, waits)
+
+
+class Commands:
+    """`need_socket` is called before running a program that is going to talk to the daemon."""
+
+    def __init__(
+        self,
+        mounter: Mounter,
+        cryptfs: Cryptfs,
+        *,
+        fstab: str | None,
+        env: Mapping[str, str],
+        need_socket: Callable[[], None],
+        import_file: Callable[[Command], None],
+    ) -> None:
+        self._mounter = mounter
+        self._root = mounter.settings.root
+        self._cryptfs = cryptfs
+        self._fstab = fstab
+        self._env = env
+        self._need_socket = need_socket
+        self._import_file = import_file
+        self._handlers: dict[str, Callable[[Command, Sequence[str]], Awaitable[None]]] = {
+            **dict.fromkeys(("mkdir", "chown", "chmod", "symlink", "write"), self._change_file),
+            "mount_all": self._mount_all,
+            "swapon_all": self._swapon_all,
+            "mount": self._mount,
+            "umount": self._umount,
+            "wait": self._wait,
+            "exec": self._exec,
+            "exec_background": self._exec_background,
+            "cryptfs": self._run_cryptfs,
+        }
+
+    async def perform(self, command: Command, words: Sequence[str]) -> None:
+        if handler := self._handlers.get(words[0]):
+            await handler(command, words)
+
+    def _table(self, command: Command, words: Sequence[str]) -> str:
+        mounter = self._mounter
+        return find_table(command, words, mounter.settings, mounter.properties, self._fstab)
+
+    async def _change_file(self, _command: Command, words: Sequence[str]) -> None:
+        files = Files(self._root, self._mounter.absent_places())
+        await in_thread(lambda: getattr(files, words[0])(words[1:]))
+
+    async def _mount_all(self, command: Command, words: Sequence[str]) -> None:
+        try:
+            path = self._table(command, words)
+        except UsageError:
+            self._mounter.note_failure()
+            raise
+        await self._mounter.mount_all(path, phase_of(words))
+        for name in [word for word in words[1:] if not word.startswith("--")][1:]:
+            self._import_file(command._replace(words=("import", name)))
+
+    async def _swapon_all(self, command: Command, words: Sequence[str]) -> None:
+        await self._mounter.swapon_all(self._table(command, words))
+
+    async def _mount(self, command: Command, words: Sequence[str]) -> None:
+        entry = mount_line(command, words)
+        settings = self._mounter.settings
+        settings = settings._replace(wait_timeout=min(settings.wait_timeout, _WAIT_SECONDS))
+        if entry.source.startswith("loop@"):
+            entry = entry._replace(source=self._root.resolve(entry.source.removeprefix("loop@")))
+            settings = settings._replace(images=None)
+        await self._mounter.mount_lines(Table(command.file, (entry,), ()), settings)
+
+    async def _umount(self, _command: Command, words: Sequence[str]) -> None:
+        target = self._root.resolve(words[1])
+        found = mount_at(target, read_mounts())
+        if found is None or target == self._root.directory:
+            raise UsageError(f"{words[1]} is not a mount point inside the root")
+        await in_thread(lambda: umount_all.unmount(found))
+
+    async def _wait(self, _command: Command, words: Sequence[str]) -> None:
+        try:
+            seconds = float(words[2]) if words[2:] else _WAIT_SECONDS
+        except ValueError:
+            seconds = -1
+        if not 0 <= seconds < float("inf"):
+            raise UsageError(f"{words[2]!r} is not a number of seconds")
+        deadline = time.monotonic() + seconds
+        while not self._exists(words[1]):
+            if time.monotonic() >= deadline:
+                raise UsageError(f"timed out after waiting {seconds:g} s for {words[1]}")
+            await asyncio.sleep(0.01)
+
+    def _exists(self, path: str) -> bool:
+        if os.path.exists(self._root.resolve(path)):
+            return True
+        try:
+            return path.startswith("/dev/") and bool(self._mounter.sources().path_of(path))
+        except MissingError:
+            return False
+
+    async def _exec(
+        self, command: Command, words: Sequence[str], timeout: float = EXEC_TIMEOUT
+    ) -> None:
+        program = execute.split(words[1:])[1][0]
+        if os.path.basename(program) == "vdc":
+            self._need_socket()
+        lines = self._mounter.lines()
+        output = await self._mounter.beside(
+            lambda run: execute.execute(run, words[1:], lines, self._env, timeout)
+        )
+        log.info("rc_exec", at=f"{command.file}:{command.line}", program=program, output=output)
+
+    async def _exec_background(self, command: Command, words: Sequence[str]) -> None:
+        async def unattended() -> None:
+            try:
+                await self._exec(command, words, float("inf"))
+            except FAILURES as error:
+                at = f"{command.file}:{command.line}"
+                log.warning("rc_command_failed", at=at, command=words[0], error=describe(error))
+
+        spawn(unattended())
+
+    async def _run_cryptfs(self, _command: Command, words: Sequence[str]) -> None:
+        await self._cryptfs.handle(words[1:])

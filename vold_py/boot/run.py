@@ -1,0 +1,53 @@
+"""What the lines of one mount_all share."""
+
+import contextlib
+import time
+from collections.abc import Iterator, Mapping, Sequence
+
+from vold_py.boot.settings import BootSettings
+from vold_py.boot.sources import Progress, Sources
+from vold_py.devices.loop import LoopPool
+from vold_py.fstab.model import Entry
+from vold_py.kernel.mountinfo import Mount, mount_at, read_mounts
+
+
+class Run:
+    """`volumes` are the card slots to keep free. `unlocked` is a mount point whose file key
+    the parent holds the password for."""
+
+    def __init__(
+        self,
+        settings: BootSettings,
+        properties: Mapping[str, str],
+        progress: Progress,
+        volumes: Sequence[Entry] = (),
+        unlocked: str = "",
+        *,
+        unpack: bool = True,
+    ) -> None:
+        self.settings = settings
+        self.root = settings.root
+        self.properties = properties
+        self.unlocked = unlocked
+        self.sources = Sources(settings, properties, progress, unpack=unpack)
+        self.loops = LoopPool(lambda devpath: any(line.matches(devpath) for line in volumes))
+        self.deadline = time.monotonic() + settings.wait_timeout
+        """One for every line, so that their waits overlap."""
+        self._progress = progress
+        self._mounted_before = {mount.mount_point for mount in read_mounts()}
+
+    def existing_mount(self, target: str) -> Mount | None:
+        """What was at `target` before this run and is still in view."""
+        return mount_at(target, read_mounts()) if target in self._mounted_before else None
+
+    def mounts_hidden_by(self, target: str) -> list[str]:
+        prefix = target.rstrip("/") + "/"
+        return sorted(path for path in self._mounted_before if path.startswith(prefix))
+
+    @contextlib.contextmanager
+    def activity(self, name: str) -> Iterator[None]:
+        self._progress(name, None)
+        try:
+            yield
+        finally:
+            self._progress(name, 1)

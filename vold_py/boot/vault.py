@@ -1,0 +1,84 @@
+"""Where an encryptable partition keeps its key, and what state that puts it in. Only reads."""
+
+import contextlib
+import os
+from typing import TYPE_CHECKING, NamedTuple
+
+from vold_py.boot.plan import key_location
+from vold_py.boot.sources import MissingError, Sources
+from vold_py.devices import mapper
+from vold_py.devices.loop import LoopPool
+from vold_py.devices.span import Span
+from vold_py.devices.sysfs import BlockDevice
+from vold_py.filesystems.blank import is_erased
+from vold_py.filesystems.superblocks import size_declared_in
+from vold_py.fstab.model import Entry
+from vold_py.kernel.paths import Root
+
+if TYPE_CHECKING:
+    from vold_py.devices.luks import Header
+
+FOOTER_SIZE = 1 << 20
+"""Android's footer is 16 KiB, which no LUKS2 header fits in."""
+PHONE_ENCRYPTED = (
+    "it is encrypted by the phone itself, with a key bound to that phone's hardware, "
+    "so it cannot be opened here; it was left alone"
+)
+_ANDROID_FOOTER_SIZE = 16384
+_ANDROID_MAGICS = (b"\xc4\xb1\xb5\xd0", b"\xc5\xb1\xb5\xd0")  # The second is Samsung's.
+
+
+class Vault(NamedTuple):
+    data: Span
+    """The partition, less its footer."""
+    key: Span | None
+    """None if the key's partition or file does not exist."""
+    header: "Header | None"
+    """None also where a header is left over from data that has since been replaced."""
+    stale_header: bool
+    phone_encrypted: bool
+
+    def mapping(self, loops: LoopPool) -> BlockDevice | None:
+        """The decrypted device, if it has been unlocked."""
+
+        def above(device: BlockDevice) -> list[BlockDevice]:
+            return [each for holder in device.holders() for each in (holder, *above(holder))]
+
+        stacked = (each for device in self.data.devices(loops) for each in above(device))
+        return next((each for each in stacked if mapper.kind_of(each) == "crypt"), None)
+
+
+def footer_start(size: int) -> int:
+    return max(size - FOOTER_SIZE, 0) // 4096 * 4096
+
+
+def key_file(entry: Entry, root: Root) -> str | None:
+    """Where the key would be, if the line names a file in the tree and not a partition."""
+    location = key_location(entry) or ""
+    is_file = location.startswith("/") and not location.startswith("/dev/")
+    return root.resolve(location) if is_file else None
+
+
+def inspect(entry: Entry, span: Span, sources: Sources, root: Root) -> Vault | None:
+    """None unless the line allows block encryption."""
+    location = key_location(entry)
+    if location is None:
+        return None
+    from vold_py.devices import luks
+
+    data, key = span, None
+    if location == "footer":
+        start = footer_start(span.size)
+        data = span.cut(0, start)
+        key = span.cut(start, FOOTER_SIZE)._replace(name=f"the footer of {span.name}")
+        android = span.read(span.size - _ANDROID_FOOTER_SIZE, 4)
+    else:
+        file = key_file(entry, root)
+        with contextlib.suppress(MissingError):
+            key = Span.of(file) if file and os.path.exists(file) else sources.named(location)
+        android = key.read(0, 4) if key else b""
+    header = luks.read_header(key) if key else None
+    beginning = data.read(0, 4096)
+    in_the_clear = is_erased(beginning) or size_declared_in(beginning) is not None
+    stale = bool(header and header.started and in_the_clear)
+    return Vault(data, key, None if stale else header, stale, android in _ANDROID_MAGICS)
