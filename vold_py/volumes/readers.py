@@ -1,0 +1,31 @@
+"""Getting a card reader to say what it holds, which on other systems udev sees to."""
+
+import contextlib
+import os
+
+from vold_py.devices import nodes
+from vold_py.devices.sysfs import BlockDevice
+
+_POLL_MSECS = "2000"
+_DEFAULT_POLL = "/sys/module/block/parameters/events_dfl_poll_msecs"
+
+
+def is_reader(device: BlockDevice) -> bool:
+    return device.read("removable") == "1"
+
+
+def revalidate(device: BlockDevice) -> None:
+    """After a media change, sysfs shows the old size and partitions until someone opens it."""
+    with contextlib.suppress(OSError), nodes.node_of(device) as node:
+        os.close(os.open(node, os.O_RDONLY))
+
+
+def enable_polling(device: BlockDevice) -> bool:
+    """An unpolled reader never reports a card. True if it was off; OSError if it stays so."""
+    interval = device.read("events_poll_msecs")
+    if interval == "-1" and is_reader(device) and "media_change" in device.read("events"):
+        with open(_DEFAULT_POLL) as file:
+            interval = file.read().strip()
+    if interval == "0":
+        device.write("events_poll_msecs", _POLL_MSECS)
+    return interval == "0"

@@ -1,0 +1,136 @@
+"""The daemon's own corner of the root: device nodes, and the private area for staging."""
+
+import contextlib
+import os
+import stat
+import threading
+from collections.abc import Iterator
+from typing import Literal, NamedTuple
+
+from vold_py.devices.nodes import is_node_for
+from vold_py.devices.sysfs import format_dev
+from vold_py.errors import BusyError
+from vold_py.filesystems.directories import is_scaffold, make_directory, mount_scaffold
+from vold_py.kernel import syscalls
+from vold_py.kernel.flags import MS_PRIVATE
+from vold_py.kernel.mountinfo import mount_at, read_mounts
+from vold_py.kernel.paths import Root
+from vold_py.volumes.naming import NODES, SECURE_AREA, STAGING
+
+_DISKSEQ = "trusted.vold-py.diskseq"
+
+
+class VolumeSettings(NamedTuple):
+    root: Root
+    automount: bool = True
+    check: Literal["always", "dirty", "never"] = "always"
+    check_timeout: float = 3600.0
+    fuse_vfat: str = "ro"
+    secure_dir: bool = True
+
+
+class Site:
+    """Any thread may use it."""
+
+    def __init__(self, settings: VolumeSettings) -> None:
+        self.settings = settings
+        self.root = settings.root
+        self._lock = threading.Lock()
+        self._node_owners: dict[int, object] = {}
+        self._area_ready = False
+        self._area_users = 0
+
+    def node_path(self, dev: int) -> str:
+        return os.path.join(self.root.resolve(NODES), format_dev(dev))
+
+    def node(self, dev: int, owner: object, diskseq: str) -> str:
+        """The node remembers its card's diskseq, so that the next daemon can tell a swap."""
+        with self._lock:
+            directory = make_directory(self.root, NODES)
+            if os.statvfs(directory).f_flag & os.ST_NODEV:
+                mount_scaffold(directory, 0o755)
+            path = os.path.join(directory, format_dev(dev))
+            if self._node_owners.get(dev) is owner and is_node_for(path, dev):
+                return path
+            if os.path.islink(path) or not is_node_for(path, dev):
+                with contextlib.suppress(FileNotFoundError):
+                    os.unlink(path)
+                os.mknod(path, stat.S_IFBLK | 0o600, dev)
+            with contextlib.suppress(OSError):
+                os.setxattr(path, _DISKSEQ, diskseq.encode())
+            self._node_owners[dev] = owner
+            return path
+
+    def remembered_diskseq(self, dev: int) -> str | None:
+        with contextlib.suppress(OSError):
+            return os.getxattr(self.node_path(dev), _DISKSEQ).decode()
+        return None
+
+    def remove_nodes(self, owner: object) -> None:
+        """A number that has passed to another card keeps its node."""
+        with self._lock:
+            for dev in [d for d, each in self._node_owners.items() if each is owner]:
+                del self._node_owners[dev]
+                with contextlib.suppress(OSError):
+                    os.unlink(self.node_path(dev))
+
+    @contextlib.contextmanager
+    def secure_area(self) -> Iterator[None]:
+        """A root-only mount that propagates nowhere, which is also what MS_MOVE insists on."""
+        with self._lock:
+            area = self.root.resolve(SECURE_AREA)
+            if not (self._area_ready and os.path.ismount(area)):
+                self._make_area()
+            self._area_users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._area_users -= 1
+
+    def _make_area(self) -> None:
+        area = make_directory(self.root, SECURE_AREA)
+        if not is_scaffold(mount_at(area, read_mounts())):
+            files = [name for name in os.listdir(area) if not os.path.isdir(f"{area}/{name}")]
+            if files:
+                hint = "move them, or use another --root"
+                raise BusyError(
+                    f"{area} is for staging, but holds files such as {files[0]}", hint=hint
+                )
+            with contextlib.suppress(OSError):
+                os.mkdir(self.root.resolve(STAGING), 0o700)
+            mount_scaffold(area, 0o700)
+        syscalls.mount(None, area, flags=MS_PRIVATE)
+        os.makedirs(self.root.resolve(STAGING), 0o700, exist_ok=True)
+        self._area_ready = True
+
+    @contextlib.contextmanager
+    def staging(self, label: str) -> Iterator[str]:
+        with self.secure_area():
+            path = self.root.resolve(f"{STAGING}/{label}")
+            os.makedirs(path, 0o700, exist_ok=True)
+            try:
+                yield path
+            finally:
+                with contextlib.suppress(OSError):
+                    os.rmdir(path)
+
+    def tidy(self) -> None:
+        """Take the secure area down, unless a card still needs it."""
+        with self._lock:
+            if not self._area_users and self._unmount_scaffold(SECURE_AREA):
+                self._area_ready = False
+
+    def close(self) -> None:
+        self.tidy()
+        with contextlib.suppress(OSError):
+            if not os.listdir(self.root.resolve(NODES)):
+                self._unmount_scaffold(NODES)
+
+    def _unmount_scaffold(self, path: str) -> bool:
+        directory = self.root.resolve(path)
+        with contextlib.suppress(OSError):
+            if is_scaffold(mount_at(directory, read_mounts())):
+                syscalls.umount2(directory)
+                return True
+        return False

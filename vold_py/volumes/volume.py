@@ -1,0 +1,215 @@
+"""One volume's life. Only the event loop calls in here; blocking work goes to threads.
+
+A volume does one thing at a time. A command that finds it in the wrong state is refused at once,
+so nothing ever queues behind a long check. Only the card's removal waits for the work in hand.
+"""
+
+import asyncio
+import contextlib
+import errno
+from collections.abc import Awaitable, Callable
+
+import structlog
+
+from vold_py.devices.sysfs import BlockDevice
+from vold_py.errors import FAILURES, BusyError, VoldError, describe
+from vold_py.kernel.programs import Cancellation
+from vold_py.threads import in_thread, spawn
+from vold_py.volumes import events, formatting, mounting, states, unmounting
+from vold_py.volumes.disk import Layout
+from vold_py.volumes.job import Job, Mounted
+from vold_py.volumes.naming import Spec
+from vold_py.volumes.states import State
+
+log = structlog.get_logger()
+
+Listener = Callable[["Volume", events.Event], None]
+
+
+class Volume:
+    def __init__(self, spec: Spec, listener: Listener) -> None:
+        self.spec = spec
+        self.state = State.NoMedia
+        self.job: Job | None = None
+        """The card, and all that work on it needs. None in NoMedia."""
+        self.mounted: Mounted | None = None
+        self.device: BlockDevice | None = None
+        """The partition that was last mounted from this card."""
+        self.error = ""
+        self.released = False
+        """Someone unmounted or formatted it, so it stays unmounted until asked or reinserted."""
+        self._listener = listener
+        self._work: asyncio.Task[None] | None = None
+        self._closing = False
+        self._cut_short = False
+
+    def _tell(self, event: events.Event) -> None:
+        self._listener(self, event)
+
+    def _become(self, state: State) -> None:
+        old, self.state = self.state, states.advance(self.state, state)
+        self._tell(events.StateChange(old, state))
+
+    def _now_mounted(self, mounted: Mounted) -> None:
+        self.mounted, self.device, self.error = mounted, mounted.device, ""
+        for warning in mounted.warnings:
+            log.warning("volume_warning", volume=self.spec.label, message=warning)
+        self._tell(events.Identification(mounted.identity.uuid, mounted.identity.label))
+        self._become(State.Mounted)
+
+    def _now_unmounted(self) -> None:
+        self.mounted = None
+        self._tell(events.Identification("", ""))
+        self._become(State.Idle)
+
+    def insert(self, job: Job, *, partitioned: bool, adopted: Mounted | None) -> None:
+        self.job, self.spec = job, job.spec
+        self.error, self.device = "", None
+        self.released = self._closing = self._cut_short = False
+        if partitioned:
+            self._become(State.Pending)
+        self._become(State.Idle)
+        self._tell(events.Insertion(job.disk.dev))
+        if adopted:
+            self._now_mounted(adopted)
+
+    def respecify(self, spec: Spec) -> None:
+        """Take a changed line, unless that would disturb a mount."""
+        if self.state in (State.NoMedia, State.Idle):
+            self.spec = spec
+        if self.job:
+            self.job = self.job._replace(spec=spec)
+
+    def _begin(self, needs: State, state: State) -> Job:
+        if self.job is None or (self._closing and not self.job.disk.is_present()):
+            raise VoldError("there is no card", errno=errno.ENODEV)
+        if self.state != needs or self._closing:
+            raise BusyError(f"it is {self.state.name}, not {needs.name}")
+        if needs == State.Idle:
+            self.spec = self.job.spec
+        self._become(state)
+        return self.job._replace(spec=self.spec)
+
+    def _start(self, work: Awaitable[None]) -> Awaitable[None]:
+        """The work goes on even if whoever asked for it stops waiting."""
+        self._work = asyncio.ensure_future(work)
+        self._work.add_done_callback(lambda task: task.cancelled() or task.exception())
+        return asyncio.shield(self._work)
+
+    def _failed(self, job: Job, operation: str, error: Exception) -> VoldError:
+        if not job.disk.is_present():
+            self._cut_short = True
+            failure = VoldError("the card was removed", errno=errno.ENODEV)
+        elif isinstance(error, FAILURES):
+            failure = VoldError(describe(error), errno=error.errno)
+        else:
+            log.error("internal_error", volume=self.spec.label, exc_info=error)
+            failure = VoldError(f"internal error: {error!r}")
+        self.error = str(failure)
+        log.warning(f"{operation}_failed", volume=self.spec.label, error=self.error)
+        return failure
+
+    def mount(self, layout: Layout | None = None) -> Awaitable[None]:
+        if self.job is None:
+            self._tell(events.MountFailure(errno.ENODEV, ""))
+        job = self._begin(State.Idle, State.Checking)
+        self.released = False
+
+        async def work() -> None:
+            try:
+                mounted = await in_thread(lambda: mounting.mount(job, layout))
+            except Exception as error:
+                failure = self._failed(job, "mount", error)
+                if not self._cut_short:
+                    self._tell(events.MountFailure(failure.errno, str(failure)))
+                self._become(State.Idle)
+                raise failure from None
+            self._now_mounted(mounted)
+
+        return self._start(work())
+
+    def unmount(self, *, force: bool = False) -> Awaitable[None]:
+        job, mounted = self._begin(State.Mounted, State.Unmounting), self.mounted
+        assert mounted is not None
+
+        async def work() -> None:
+            try:
+                warnings = await in_thread(lambda: unmounting.unmount(job, mounted, force=force))
+            except Exception as error:
+                failure = self._failed(job, "unmount", error)
+                if await in_thread(lambda: unmounting.is_mounted(job, mounted)):
+                    self._become(State.Mounted)
+                    raise failure from None
+                self.released = True
+                self._now_unmounted()
+                raise failure from None
+            self.released, self.error = True, "; ".join(warnings)
+            self._now_unmounted()
+
+        return self._start(work())
+
+    def format(self, fs_type: str, *, wipe: bool) -> Awaitable[None]:
+        job = self._begin(State.Idle, State.Formatting)
+
+        async def work() -> None:
+            try:
+                made = await in_thread(
+                    lambda: formatting.format_card(job, fs_type, self.device, wipe=wipe)
+                )
+                log.info("formatted", volume=self.spec.label, fs_type=made)
+                self.released, self.error = True, ""
+            except Exception as error:
+                raise self._failed(job, "format", error) from None
+            finally:
+                self._become(State.Idle)
+
+        return self._start(work())
+
+    def follow_unmount(self) -> None:
+        """Someone else has unmounted it."""
+        log.info("unmounted_by_hand", volume=self.spec.label)
+        self.released = True
+        self._become(State.Unmounting)
+        self._work = spawn(self._abandon())
+
+    async def _abandon(self) -> None:
+        job, mounted = self.job, self.mounted
+        assert job is not None and mounted is not None
+        try:
+            await in_thread(lambda: unmounting.abandon(job._replace(spec=self.spec), mounted))
+        finally:
+            self._now_unmounted()
+
+    async def finish_work(self) -> None:
+        while self._work and not self._work.done():
+            await asyncio.wait([self._work])
+
+    async def remove(self) -> None:
+        """The card has gone, or is no longer ours."""
+        job = self.job
+        if job is None:
+            return
+        self._closing = True
+        if self.state != State.Idle or self._cut_short:
+            self._tell(events.BadRemoval(self.mounted.dev if self.mounted else job.disk.dev))
+        job.interrupt.cancel()
+        job.abort.cancel()
+        await self.finish_work()
+        if self.state == State.Mounted:
+            self._become(State.Unmounting)
+            self._work = spawn(self._abandon())
+            await self.finish_work()
+        self._tell(events.Removal(job.disk.dev))
+        self.job, self.device, self.error = None, None, ""
+        self._become(State.NoMedia)
+
+    async def wind_down(self, *, unmount: bool) -> None:
+        """Cut a read-only check short, let a repair or a format finish, then unmount if it can."""
+        if self.job and self.state == State.Checking:
+            self.job.interrupt.cancel()
+        await self.finish_work()
+        if self.job and self.job.interrupt.cancelled:
+            self.job = self.job._replace(interrupt=Cancellation())
+        if unmount and self.state == State.Mounted:
+            with contextlib.suppress(VoldError):  # It has been logged.
+                await self.unmount()
