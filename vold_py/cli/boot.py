@@ -1,0 +1,165 @@
+"""`vold-py mount-all`, `swapon-all` and `umount-all`."""
+
+import argparse
+import json
+import os
+
+from vold_py.boot import reaction
+from vold_py.boot.fork import run_forked
+from vold_py.boot.plan import make_plan
+from vold_py.boot.properties import Properties
+from vold_py.boot.results import Outcome, Report, overall
+from vold_py.boot.run import Run
+from vold_py.boot.settings import BootSettings
+from vold_py.cli import output
+from vold_py.cli.fstab import print_diagnostics
+from vold_py.cli.progress import ProgressLine
+from vold_py.errors import UsageError, VoldError, printable
+from vold_py.fstab import parser
+from vold_py.fstab.model import Table, normal_path
+from vold_py.kernel.paths import Root
+
+
+def settings_from(args: argparse.Namespace) -> BootSettings:
+    if args.images and not os.path.isdir(args.images):
+        raise UsageError(f"--images {args.images} is not a directory")
+    if os.path.exists(args.root) and not os.path.isdir(args.root):
+        raise UsageError(f"--root {args.root} is not a directory")
+    return BootSettings(
+        root=Root(args.root),
+        images=args.images and os.path.realpath(args.images),
+        wait_timeout=args.wait_timeout,
+        check_timeout=args.check_timeout,
+        verity_key=args.verity_key and os.path.abspath(args.verity_key),
+        avb_keys=tuple(map(os.path.abspath, args.avb_key)),
+        no_encrypt=args.no_encrypt,
+        fuse_vfat=args.fuse_vfat,
+        allow_exec=getattr(args, "allow_exec", False),
+    )
+
+
+def require_root(what: str) -> None:
+    if os.geteuid():
+        raise VoldError(f"{what} needs root", hint="run it with sudo")
+
+
+def _load(path: str) -> Table:
+    """Its errors are reported later, as failed lines."""
+    table = parser.load(path)
+    print_diagnostics([found for found in table.diagnostics if found.severity == "warning"])
+    return table
+
+
+def _complain(file: str, outcomes: list[Outcome]) -> None:
+    for each in outcomes:
+        place = f"{file}:{each.line}" if each.line else file
+        subject = f"{each.mount_point}: " * bool(each.mount_point)
+        for warning in each.warnings:
+            output.complain(place, "warning", subject + warning)
+        if each.outcome == "failed":
+            output.complain(place, "error", subject + each.detail)
+
+
+def print_report(file: str, report: Report, root: Root | None) -> None:
+    """A tree of the mount points, with their sizes unless `root` is None."""
+    shown = [each for each in report.outcomes if each.mount_point and each.outcome != "skipped"]
+    rows = []
+    for index, branch in output.tree([each.mount_point for each in shown]):
+        each = shown[index]
+        sizes = [] if root is None else _space(root, each)
+        detail = f"see line {each.line} below" if each.outcome == "failed" else each.detail
+        rows.append([branch, each.fs_type, each.outcome, *sizes, detail])
+    if rows:
+        sizes = [] if root is None else ["SIZE", "FREE"]
+        output.print_table(["MOUNT POINT", "TYPE", "OUTCOME", *sizes, "DETAIL"], rows)
+    skipped: dict[str, list[str]] = {}
+    for each in report.outcomes:
+        if each.outcome == "skipped":
+            skipped.setdefault(each.detail, []).append(str(each.line))
+    for reason, lines in skipped.items():
+        print(printable(f"skipped line{'s' * (len(lines) > 1)} {', '.join(lines)}: {reason}"))
+    _complain(file, report.outcomes)
+
+
+def _space(root: Root, outcome: Outcome) -> list[str]:
+    if outcome.outcome != "mounted" or outcome.fs_type == "swap":
+        return ["-", "-"]
+    try:
+        space = os.statvfs(root.resolve(normal_path(outcome.mount_point)))
+    except OSError:
+        return ["?", "?"]
+    return [output.size(blocks * space.f_frsize) for blocks in (space.f_blocks, space.f_bavail)]
+
+
+def _print_json(file: str, report: Report, **more: object) -> None:
+    entries = [outcome.as_json() for outcome in report.outcomes]
+    print(json.dumps({"result": report.result.name, **more, "entries": entries}, indent=1))
+    _complain(file, report.outcomes)
+
+
+def mount_all(args: argparse.Namespace) -> int:
+    settings, properties, table = settings_from(args), Properties(args.prop), _load(args.fstab)
+    properties.describe_table(table.entries)
+    plan = make_plan(table, settings, properties, args.phase or "all")
+    event = ""
+    if args.dry_run:
+        from vold_py.boot.dry_run import describe_plan
+
+        report = describe_plan(plan, settings, properties)
+    else:
+        with ProgressLine() as progress:
+            report = run_forked(
+                plan, settings, properties, progress=progress, volumes=table.volumes
+            )
+        report = reaction.finish(report, settings.root)
+        event = "" if args.phase == "early" else reaction.announce(report.result, properties)
+    if args.json:
+        _print_json(table.file, report, properties=dict(properties), triggers=[event] * bool(event))
+    else:
+        print_report(table.file, report, None if args.dry_run else settings.root)
+        print("a dry run: nothing was changed" if args.dry_run else f"result: {report.result.name}")
+    return report.result
+
+
+def swapon_all(args: argparse.Namespace) -> int:
+    from vold_py.boot import swap
+
+    require_root("swapon-all")
+    settings, table = settings_from(args), _load(args.fstab)
+    print_diagnostics(table.errors)
+    with ProgressLine() as progress:
+        run = Run(settings, Properties(args.prop), progress, table.volumes)
+        with run.sources:
+            outcomes = swap.swapon_all(run, table)
+    report = Report(overall(outcomes), outcomes)
+    if args.json:
+        _print_json(table.file, report)
+    else:
+        print_report(table.file, report, None)
+    return int(bool(report.result or table.errors))
+
+
+def umount_all(args: argparse.Namespace) -> int:
+    from vold_py.boot import swap
+    from vold_py.boot.umount_all import umount_all
+
+    require_root("umount-all")
+    settings, properties, table = (
+        settings_from(args),
+        Properties(args.prop),
+        parser.load(args.fstab),
+    )
+    if not table.entries:
+        print_diagnostics(table.errors)
+        return 1
+    run = Run(settings, properties, lambda *_: None, unpack=False)
+    with run.sources:
+        steps = make_plan(table, settings, properties).steps
+        outcomes = umount_all(run, steps, swap.swap_lines(table))
+    if args.json:
+        print(json.dumps({"entries": [outcome.as_json() for outcome in outcomes]}, indent=1))
+    else:
+        rows = [(e.source if e.fs_type == "swap" else e.mount_point, e.outcome) for e in outcomes]
+        output.print_table((), rows or [("nothing was mounted",)])
+    _complain(table.file, outcomes)
+    return int(any(outcome.outcome == "failed" for outcome in outcomes))

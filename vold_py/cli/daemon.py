@@ -1,0 +1,77 @@
+"""`vold-py daemon`."""
+
+import argparse
+import grp
+import os
+import sys
+
+from vold_py.boot.properties import Properties
+from vold_py.boot.rc.ids import ANDROID_IDS
+from vold_py.cli.arguments import DEFAULT_FSTAB
+from vold_py.cli.boot import require_root, settings_from
+from vold_py.cli.output import use_color
+from vold_py.control.client import default_socket
+from vold_py.daemon.supervision import serve_as_init
+from vold_py.errors import UsageError, VoldError
+from vold_py.fstab import text
+
+
+def _group_id(name: str) -> int:
+    try:
+        return (
+            int(name) if name.isdecimal() and int(name) < 2**32 - 1 else grp.getgrnam(name).gr_gid
+        )
+    except KeyError:
+        if name in ANDROID_IDS:
+            return ANDROID_IDS[name]
+        raise UsageError(f"there is no group {name!r}", hint="make it with groupadd") from None
+
+
+def _readable(path: str) -> str:
+    """A daemon starts with some bad lines, but not with a file that it cannot read at all."""
+    try:
+        text.decode(text.read_bytes(path), path)
+    except UsageError as error:
+        raise VoldError(f"{path}: {error}") from None
+    return os.path.abspath(path)
+
+
+def run(args: argparse.Namespace) -> int:
+    boot, properties = settings_from(args), Properties(args.prop)
+    fstab = args.fstab or (None if args.rc else DEFAULT_FSTAB)
+    fstab, rc = fstab and _readable(fstab), args.rc and _readable(args.rc)
+    group = None if args.group is None else _group_id(args.group)
+    if not args.dry_run:
+        require_root("the daemon")
+        if (status := serve_as_init()) is not None:
+            return status
+
+    # structlog imports rich wherever it finds it, for tracebacks: megabytes that we would not use.
+    sys.modules.setdefault("rich", None)  # type: ignore[arg-type]
+    from vold_py import log
+
+    style = args.log_format or ("console" if sys.stderr.isatty() or args.dry_run else "json")
+    log.configure(json=style == "json", color=use_color(sys.stderr))
+    if args.dry_run:
+        from vold_py.cli.rehearsal import rehearse
+
+        return rehearse(boot, properties, fstab, rc)
+
+    from vold_py.daemon.main import DaemonSettings, serve
+    from vold_py.volumes.site import VolumeSettings
+
+    volumes = VolumeSettings(
+        root=boot.root,
+        automount=not args.no_automount,
+        check=args.check,
+        check_timeout=args.check_timeout,
+        fuse_vfat=args.fuse_vfat,
+        secure_dir=not args.no_secure_dir,
+    )
+    socket = args.socket or default_socket()
+    os.makedirs(boot.root.directory, exist_ok=True)
+    serve(
+        DaemonSettings(boot, volumes, fstab, rc, socket, group, tuple(args.hook), args.keep_mounts),
+        properties,
+    )
+    return 0

@@ -1,0 +1,165 @@
+"""From a request to its replies. Every request gets exactly one final reply."""
+
+import asyncio
+import json
+import os
+from collections.abc import Awaitable, Callable, Sequence
+
+import psutil
+import structlog
+
+from vold_py.boot.cryptfs import CryptfsSyntaxError
+from vold_py.boot.results import Result
+from vold_py.boot.service import BootService
+from vold_py.control import status
+from vold_py.control.protocol import Reply, Request, failure
+from vold_py.control.volume_commands import VolumeCommands
+from vold_py.devices import sysfs
+from vold_py.errors import FAILURES
+from vold_py.kernel import holders
+from vold_py.kernel.mountinfo import is_within
+from vold_py.threads import in_thread, spawn
+from vold_py.volumes.manager import VolumeManager
+
+log = structlog.get_logger()
+
+_FOR_ANYONE = (("volume", "list"), ("status",), ("getprop",))
+_NEED_A_WORD = ("volume", "storage", "fstrim", "cryptfs", "setprop")
+_LACKING = ("share", "asec", "obb", "xwarp")
+_TRIM_REPLY_SECONDS = 10.0
+
+
+class Commands:
+    def __init__(
+        self, boot: BootService, manager: VolumeManager, broadcast: Callable[[Reply], None]
+    ) -> None:
+        self._boot = boot
+        self._mounter = boot.mounter
+        self._properties = boot.mounter.properties
+        self._manager = manager
+        self.stopping = False
+        self._families: dict[str, Callable[[Sequence[str]], Awaitable[list[Reply]]]] = {
+            "volume": VolumeCommands(manager, self._properties, broadcast).handle,
+            "storage": self._storage,
+            "fstrim": self._fstrim,
+            "cryptfs": self._cryptfs,
+            "dump": self._dump,
+            "getprop": self._getprop,
+            "setprop": self._setprop,
+            "status": self._status,
+        }
+
+    async def handle(self, request: Request, privileged: bool) -> list[Reply]:
+        if request.error:
+            return [Reply(500, request.error)]
+        family, *rest = request.words
+        if family in _LACKING:
+            return [Reply(400, f"{family} is not supported by vold-py")]
+        if family not in self._families:
+            return [Reply(500, "Command not recognized")]
+        # Only the family is logged: any later word may be a password.
+        log.debug("command", family=family)
+        if not any(request.words[: len(words)] == words for words in _FOR_ANYONE):
+            if not privileged:
+                return [Reply(502, f"No permission to run {family} commands")]
+            if self.stopping:
+                return [Reply(405, "The daemon is stopping")]
+        if family in _NEED_A_WORD and not rest:
+            return [Reply(500, "Missing Argument")]
+        try:
+            return await self._families[family](rest)
+        except FAILURES as error:
+            return [failure(f"{family} operation failed", error)]
+        except Exception:
+            log.exception("internal_error", family=family)
+            return [Reply(400, f"{family} operation failed: internal error; see the daemon's log")]
+
+    async def _storage(self, words: Sequence[str]) -> list[Reply]:
+        match words:
+            case ["users", path]:
+                root = self._mounter.settings.root
+                target = (
+                    os.path.realpath(path)
+                    if is_within(path, root.directory)
+                    else root.resolve(path)
+                )
+                rows = [] if target == "/" else await in_thread(lambda: _users(target))
+                return [
+                    *(Reply(112, row) for row in rows),
+                    Reply(200, "Storage user list complete"),
+                ]
+            case ["users", *_]:
+                return [Reply(500, "Missing Argument: user <mountpoint>")]
+            case ["mountall"]:
+                reports = await self._mounter.mount_all_again()
+                outcomes = (outcome for report in reports for outcome in report.outcomes)
+                failed = [each for each in outcomes if each.result == Result.FAIL]
+                if any(report.result == Result.FAIL for report in reports):
+                    reasons = [
+                        f"line {each.line} {each.mount_point}: {each.detail}" for each in failed
+                    ]
+                    return [Reply(400, f"Mountall failed: {'; '.join(reasons[:4])}")]
+                return [Reply(200, "Mountall ran successfully")]
+        return [Reply(500, "Unknown storage cmd")]
+
+    async def _fstrim(self, words: Sequence[str]) -> list[Reply]:
+        if words[0] not in ("dotrim", "dodtrim"):
+            return [Reply(500, "Unknown fstrim cmd")]
+        if words[1:]:
+            return [Reply(500, f"Usage: fstrim {words[0]}")]
+        # A short trim is done by the reply. A long one goes on, since Android's client times out.
+        await asyncio.wait([spawn(self._mounter.trim())], timeout=_TRIM_REPLY_SECONDS)
+        return [Reply(200, "0")]
+
+    async def _cryptfs(self, words: Sequence[str]) -> list[Reply]:
+        try:
+            answer = await self._boot.cryptfs.handle(words)
+        except CryptfsSyntaxError as error:
+            return [Reply(500, str(error))]
+        except FAILURES as error:
+            log.warning("cryptfs_failed", command=words[0], error=str(error))
+            return [failure("-1", error)]
+        return [Reply(213 if isinstance(answer, str) else 200, str(answer))]
+
+    async def _dump(self, _words: Sequence[str]) -> list[Reply]:
+        loops = ((each.name, each.read("loop/backing_file")) for each in sysfs.disks("loop"))
+        with open("/proc/self/mounts", "rb") as file:
+            mounts = [os.fsdecode(line.rstrip(b"\n")) for line in file]
+        rows = [
+            "Dumping loop status",
+            *(f"/dev/{name} {backing}" for name, backing in loops if backing),
+            "Dumping DM status",
+            *(f"{each.read('dm/name')} {each.read('dev')}" for each in sysfs.disks("dm-")),
+            "Dumping mounted filesystems",
+            *mounts,
+        ]
+        return [*(Reply(100, row) for row in rows), Reply(200, "dump complete")]
+
+    async def _getprop(self, words: Sequence[str]) -> list[Reply]:
+        if not words:
+            rows = [Reply(114, f"{name}={value}") for name, value in self._properties.items()]
+            return [*rows, Reply(200, "Properties listed.")]
+        if words[1:]:
+            return [Reply(500, "Usage: getprop [KEY]")]
+        if words[0] not in self._properties:
+            return [Reply(406, "No such property")]
+        return [Reply(200, self._properties[words[0]])]
+
+    async def _setprop(self, words: Sequence[str]) -> list[Reply]:
+        if len(words) != 2:
+            return [Reply(500, "Usage: setprop KEY VALUE")]
+        self._properties.set(*words)
+        return [Reply(200, "Property set.")]
+
+    async def _status(self, _words: Sequence[str]) -> list[Reply]:
+        return [Reply(200, json.dumps(await status.snapshot(self._manager, self._mounter)))]
+
+
+def _users(path: str) -> list[str]:
+    rows = []
+    for holder in holders.of_path(path) if os.path.lexists(path) else ():
+        try:
+            rows.append(f"{holder.process.pid} {(holder.process.cmdline() or [holder.name])[0]}")
+        except psutil.Error:
+            continue
+    return rows

@@ -1,0 +1,94 @@
+"""The socket's connections. No client can hold up the daemon or another client."""
+
+import asyncio
+import contextlib
+import socket
+import struct
+from collections.abc import Awaitable, Callable
+
+import structlog
+
+from vold_py.control.protocol import Framing, Reply, Request
+from vold_py.threads import spawn
+
+log = structlog.get_logger()
+
+MAX_CLIENTS = 512
+KEPT_FOR_ROOT = 32
+MAX_UNREAD = 1 << 20
+"""Bytes that a client may leave unread before it is dropped."""
+_SO_PEERGROUPS = 59
+_READ_SIZE = 16384
+
+Handler = Callable[[Request, bool], Awaitable[list[Reply]]]
+"""Takes a request and whether its sender may change things. The last reply is the final one."""
+
+
+def _peer(connection: socket.socket) -> tuple[int, set[int]]:
+    """The uid and the groups that the client had when it connected."""
+    _, uid, gid = struct.unpack(
+        "iII", connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12)
+    )
+    groups = {gid}
+    with contextlib.suppress(OSError):
+        more = connection.getsockopt(socket.SOL_SOCKET, _SO_PEERGROUPS, 1024)
+        groups.update(struct.unpack(f"{len(more) // 4}I", more))
+    return uid, groups
+
+
+class Server:
+    def __init__(self, handler: Handler, group: int | None) -> None:
+        self._handler = handler
+        self._group = group
+        self._clients: dict[asyncio.StreamWriter, Framing] = {}
+        self._listener: asyncio.Server | None = None
+
+    async def start(self, listener: socket.socket) -> None:
+        self._listener = await asyncio.start_unix_server(
+            self._accept, sock=listener, backlog=MAX_CLIENTS, limit=_READ_SIZE
+        )
+
+    async def close(self) -> None:
+        if self._listener:
+            self._listener.close()
+        for writer in self._clients:
+            writer.close()
+        await asyncio.sleep(0)
+
+    def broadcast(self, message: Reply) -> None:
+        for writer, framing in self._clients.items():
+            if writer.transport.get_write_buffer_size() > MAX_UNREAD:
+                log.warning("client_dropped", reason="it does not read", limit=MAX_UNREAD)
+                writer.transport.abort()
+            elif not writer.is_closing():
+                writer.write(framing.encode(message))
+
+    def _accept(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        uid, groups = _peer(writer.get_extra_info("socket"))
+        if len(self._clients) >= MAX_CLIENTS - KEPT_FOR_ROOT * bool(uid):
+            writer.write(Framing().encode(Reply(400, "Too many clients")))
+            writer.close()
+            return
+        self._clients[writer] = Framing()
+        spawn(self._serve(reader, writer, privileged=uid == 0 or self._group in groups))
+
+    async def _serve(
+        self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, *, privileged: bool
+    ) -> None:
+        framing = self._clients[writer]
+        try:
+            while data := await reader.read(_READ_SIZE):
+                for request in framing.feed(data):
+                    replies = await self._handler(request, privileged)
+                    if writer.is_closing():
+                        return
+                    writer.write(
+                        b"".join(framing.encode(each, request.sequence) for each in replies)
+                    )
+                    await writer.drain()
+                    await asyncio.sleep(0)  # One client's flood of requests takes turns.
+        except OSError:
+            log.debug("client_lost")
+        finally:
+            del self._clients[writer]
+            writer.close()

@@ -1,0 +1,99 @@
+"""The daemon's state as JSON values."""
+
+import asyncio
+import os
+
+from vold_py.boot.mounter import Mounter
+from vold_py.devices import nodes
+from vold_py.devices.sysfs import format_dev
+from vold_py.kernel.mountinfo import mount_at, read_mounts
+from vold_py.threads import in_thread
+from vold_py.volumes.manager import VolumeManager
+from vold_py.volumes.states import State
+from vold_py.volumes.volume import Volume
+
+Row = dict[str, object]
+
+_SPACE_SECONDS = 2.0
+_stuck: set[str] = set()
+"""Mounts that have yet to answer statvfs, and are not asked again until they have."""
+
+
+def describe_volume(volume: Volume, manager: VolumeManager, *, primary: bool = False) -> Row:
+    mounted, job, entry = volume.mounted, volume.job, volume.spec.entry
+    dev = mounted.dev if mounted else job.disk.dev if job else None
+    return {
+        "label": volume.spec.label,
+        "mount_point": volume.spec.mount_point,
+        "path": manager.site.root.resolve(volume.spec.mount_point),
+        "state": volume.state.name,
+        "device": dev and manager.site.node_path(dev),
+        "device_number": dev and format_dev(dev),
+        "disk": job and job.disk.device.name,
+        "fs_type": mounted and mounted.identity.fs_type,
+        "fs_label": mounted and mounted.identity.label,
+        "fs_uuid": mounted and mounted.identity.uuid,
+        "driver": mounted and mounted.driver,
+        "read_only": bool(mounted and mounted.read_only),
+        "error": volume.error or None,
+        "warnings": list(mounted.warnings) if mounted else [],
+        "primary": primary or entry.has("noemulatedsd"),
+        "removable": not entry.has("nonremovable"),
+        "size": job and job.disk.device.size,
+        "free": None,
+    }
+
+
+async def _measure(row: Row) -> None:
+    path = str(row["path"])
+
+    def ask() -> os.statvfs_result:
+        try:
+            return os.statvfs(path)
+        finally:
+            _stuck.discard(path)
+
+    if path in _stuck:
+        return
+    asking = asyncio.ensure_future(in_thread(ask))
+    try:
+        space = await asyncio.wait_for(asking, _SPACE_SECONDS)
+        if space.f_blocks:  # fusefat does not say.
+            row |= {
+                "size": space.f_blocks * space.f_frsize,
+                "free": space.f_bavail * space.f_frsize,
+            }
+    except TimeoutError:
+        _stuck.add(path)
+    except OSError as error:
+        row["error"] = f"its filesystem does not answer ({error.strerror}); unmount it to clean up"
+
+
+async def snapshot(manager: VolumeManager, mounter: Mounter) -> Row:
+    primary = mounter.properties.is_true("vold.debug.default_primary")
+    volumes = [describe_volume(each, manager, primary=primary) for each in manager.volumes()]
+    mounts, now = [], read_mounts()
+    outcomes = mounter.outcomes()
+    for outcome in outcomes:
+        path = mounter.settings.root.resolve(outcome.mount_point)
+        found = mount_at(path, now) if outcome.outcome != "failed" else None
+        if found and outcome.fs_type != "swap":
+            device = nodes.device_of(found)
+            row: Row = {
+                "mount_point": outcome.mount_point,
+                "path": path,
+                "source": outcome.source,
+                "device": device and f"/dev/{device.name}",
+                "fs_type": found.fs_type,
+                "read_only": found.read_only,
+                "outcome": outcome.outcome,
+            }
+            mounts.append(row | {"size": None, "free": None})
+    measured = mounts + [row for row in volumes if row["state"] == State.Mounted.name]
+    await asyncio.gather(*map(_measure, measured))
+    return {
+        "volumes": volumes,
+        "mounts": mounts,
+        "entries": [outcome.as_json() for outcome in outcomes],
+        "properties": dict(mounter.properties),
+    }
