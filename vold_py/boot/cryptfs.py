@@ -5,7 +5,7 @@ import contextlib
 import errno
 import functools
 import os
-from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from typing import NamedTuple
 
 import structlog
@@ -224,28 +224,8 @@ class Cryptfs:
             raise MediaError(f"{step.place} did not mount: {own[0].detail}")
         await in_thread(self._unlocked.close)
 
-    @contextlib.asynccontextmanager
-    async def _unmounted(self) -> AsyncIterator[None]:
-        """If the work inside fails, the partition goes back to whatever its state now allows."""
-        path, step = self._find()
-        steps = self._mounter.steps_within(path, step.place)
-        undone = False
-
-        def unmount(run: Run) -> None:
-            nonlocal undone
-            for each in reversed(steps):
-                undone = umount_all.unmount_step(run, each) or undone
-
-        try:
-            await self._mounter.beside(unmount)
-            yield
-        except (VoldError, OSError):
-            if undone:
-                await self._mounter.mount_within(path, step.place)
-            raise
-
     async def _enablecrypto(self, wipe: bool, kind: str, secret: Secret) -> int:
-        step = self._find()[1]
+        path, step = self._find()
         beside = self._mounter.beside
         loop = asyncio.get_running_loop()
 
@@ -254,7 +234,7 @@ class Cryptfs:
             loop.call_soon_threadsafe(self._properties.publish, PROGRESS_PROPERTY, percent)
 
         await beside(lambda run: encryption.check_encryptable(run, step, secret, wipe=wipe))
-        async with self._unmounted():
+        async with self._mounter.unmounted(path, step.place):
             self._properties.publish(PROGRESS_PROPERTY, "0")
             if wipe:
                 await beside(lambda run: encryption.wipe_and_encrypt(run, step, secret, kind))
@@ -268,9 +248,9 @@ class Cryptfs:
         return await self._restart()
 
     async def _enablefilecrypto(self) -> int:
-        step = self._find()[1]
+        path, step = self._find()
         await self._mounter.beside(lambda run: encryption.check_file_encryptable(run, step))
-        async with self._unmounted():
+        async with self._mounter.unmounted(path, step.place):
             await self._mounter.beside(lambda run: encryption.enable_file_feature(run, step))
         await self._mount()
         target = self._mounter.settings.root.resolve(step.place)

@@ -5,12 +5,12 @@ import contextlib
 import os
 import stat
 import time
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable, Collection
 from typing import TypeVar
 
 import structlog
 
-from vold_py.boot import filecrypt, reaction, swap
+from vold_py.boot import filecrypt, reaction, swap, umount_all
 from vold_py.boot.fork import run_forked
 from vold_py.boot.plan import Phase, Plan, Step, has_device, key_location, make_plan
 from vold_py.boot.properties import Properties
@@ -120,6 +120,34 @@ class Mounter:
         unlocked = place if password != filecrypt.DEFAULT_PASSWORD else ""
         plan = Plan(self.steps_within(path, place), [])
         return await self._execute(path, plan, settings, unlocked, password)
+
+    @contextlib.asynccontextmanager
+    async def unmounted(self, path: str, place: str) -> AsyncIterator[None]:
+        """Unmount a partition and those inside it. Hold the lock.
+
+        After a failure they go back to whatever their state now allows; else that is the caller's.
+        """
+        steps = self.steps_within(path, place)
+        undone: list[Step] = []
+
+        def unmount(run: Run) -> None:
+            undone.extend(step for step in reversed(steps) if umount_all.unmount_step(run, step))
+
+        try:
+            await self.beside(unmount)
+            yield
+        except FAILURES:
+            if undone:
+                await self.mount_within(path, place)
+            raise
+
+    def plain_mount_of(self, sources: Collection[str]) -> tuple[str, str] | None:
+        """The table and the mount point of an unencrypted line that is mounted from one of them."""
+        for (path, _), outcome in self._outcomes.items():
+            plain = outcome.outcome == "mounted" and outcome.result == Result.NOT_ENCRYPTED
+            if plain and outcome.source in sources and path in self.tables:
+                return path, normal_path(outcome.mount_point)
+        return None
 
     async def swapon_all(self, path: str) -> None:
         table = self.tables.get(path) or load_table(path)

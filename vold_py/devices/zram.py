@@ -5,6 +5,7 @@ import os
 from vold_py.devices import sysfs
 from vold_py.devices.sysfs import BlockDevice
 from vold_py.errors import UnsupportedError
+from vold_py.kernel import programs
 
 _CONTROL = "/sys/class/zram-control"
 
@@ -17,11 +18,16 @@ def size_in_bytes(value: str | int) -> int:
 
 
 def add() -> BlockDevice:
+    if not os.path.isdir(_CONTROL) and programs.find("modprobe"):
+        programs.run(["modprobe", "zram"], ok=programs.ANY_STATUS, timeout=60)
     try:
         with open(f"{_CONTROL}/hot_add") as file:
             device = sysfs.by_name(f"zram{int(file.read())}")
     except FileNotFoundError:
         device = None
+    except PermissionError:
+        hint = "name a free one; with --images, by a link such as DIR/zram0"
+        raise UnsupportedError("this host lets no zram device be added", hint=hint) from None
     if device is None:
         raise UnsupportedError("this kernel has no zram", hint="run `modprobe zram`")
     return device

@@ -100,9 +100,10 @@ class Cancellation:
                 os.close(alarm)
 
 
-def find(name: str) -> str | None:
+def find(name: str, search_path: str = "") -> str | None:
     """Look in PATH, then in the sbin directories that an init script's PATH may lack."""
-    directories = [*os.get_exec_path(), *_SYSTEM_PATH] if "/" not in name else [""]
+    first = search_path.split(os.pathsep) if search_path else os.get_exec_path()
+    directories = [*first, *_SYSTEM_PATH] if "/" not in name else [""]
     for directory in directories:
         path = os.path.join(directory, name)
         if "/" in path and os.path.isfile(path) and os.access(path, os.X_OK):

@@ -4,7 +4,7 @@ import contextlib
 import errno
 import os
 import threading
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from typing import NamedTuple
 
 from vold_py.devices import nodes
@@ -41,6 +41,7 @@ class Disk:
         self.inherited = os.path.lexists(site.node_path(self.dev))
         """An earlier daemon had it, and may have left programs at work on it."""
         self._site = site
+        self._taken: dict[str, Collection[BlockDevice]] = {}
         self._lock = threading.Lock()
 
     def is_present(self) -> bool:
@@ -138,22 +139,31 @@ class Disk:
             )
         return [layout.partitions[partition]]
 
-    def require_unused(
+    def take(
         self,
-        devices: Collection[BlockDevice],
-        ours: Callable[[], Collection[BlockDevice]],
+        label: str,
+        wanted: Collection[BlockDevice],
+        guarded: Collection[BlockDevice],
         named_at_boot: Collection[int],
     ) -> None:
-        """Raises BusyError if anything but a volume of `ours` has one of the devices."""
+        """Reserve `wanted` for a volume, if nobody but our other volumes has any of `guarded`."""
         with self._lock:
-            for device in devices:
-                if device in ours():
+            others = [devices for owner, devices in self._taken.copy().items() if owner != label]
+            for device in dict.fromkeys((*guarded, *wanted)):
+                if device not in wanted and any(device in devices for devices in others):
                     continue
                 hint = "it was not touched; narrow the line's pattern, or name a free partition"
                 if {device.dev, self.dev} & set(named_at_boot):
                     raise BusyError(f"{device.name} belongs to a line of the boot table", hint=hint)
                 if block.is_claimed(self.node(device)):
                     raise BusyError(f"{device.name} is in use elsewhere", hint=hint)
+            self._taken[label] = wanted
+
+    def note_adopted(self, label: str, device: BlockDevice) -> None:
+        self._taken[label] = [device]
+
+    def give_back(self, label: str) -> None:
+        self._taken.pop(label, None)
 
     def is_claimed(self, node: str) -> bool:
         with self._lock:

@@ -26,8 +26,6 @@ class Job(NamedTuple):
     site: Site
     spec: Spec
     disk: Disk
-    others: Callable[[], Collection[BlockDevice]]
-    """The partitions that this disk's other volumes are using right now."""
     named_at_boot: Callable[[], Collection[int]]
     interrupt: Cancellation
     """Ends work that only reads: the daemon is stopping, or the card has gone."""
@@ -41,8 +39,6 @@ class Job(NamedTuple):
     def free_candidates(self, layout: Layout) -> list[BlockDevice]:
         """With `auto` or `all`, one partition in use elsewhere rules out the whole disk."""
         candidates = self.disk.candidates(layout, self.spec.partition)
-        guarded = candidates
-        if self.spec.entry.partnum in (AUTO, 0):
-            guarded = [*self.disk.device.partitions(), *candidates]
-        self.disk.require_unused(list(dict.fromkeys(guarded)), self.others, self.named_at_boot())
+        guarded = self.disk.device.partitions() if self.spec.entry.partnum in (AUTO, 0) else []
+        self.disk.take(self.spec.label, candidates, guarded, self.named_at_boot())
         return candidates

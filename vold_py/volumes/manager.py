@@ -31,8 +31,6 @@ from vold_py.volumes.volume import Listener, Volume
 
 log = structlog.get_logger()
 
-_ACTIVE = (State.Checking, State.Mounted, State.Unmounting, State.Formatting)
-
 
 class _Binding:
     """A card, and the volumes that it has now."""
@@ -47,11 +45,6 @@ class _Binding:
     def is_intact(self) -> bool:
         mounts = filter(None, (volume.mounted for volume in self.volumes))
         return self.disk.is_present() and all(each.device.dev == each.dev for each in mounts)
-
-    def devices_in_use(self, but: Volume) -> list[BlockDevice]:
-        active = (each for each in self.volumes if each is not but and each.state in _ACTIVE)
-        numbers = {volume.spec.partition for volume in active}
-        return [each for each in self.disk.device.partitions() if each.partition_number in numbers]
 
 
 class VolumeManager:
@@ -239,6 +232,10 @@ class VolumeManager:
         await self._retire(binding, specs)
         for spec in specs:
             await self._provide(binding, spec, layout)
+        wanted = self.site.settings.automount and self._running
+        if wanted and not any(volume.released for volume in binding.volumes):
+            for volume in binding.volumes:
+                spawn(_automount(volume, layout))
         if not binding.volumes:
             await self._depart(binding)
 
@@ -254,31 +251,21 @@ class VolumeManager:
         self._list_empty_slots()
 
     async def _provide(self, binding: _Binding, spec: Spec, layout: Layout | None) -> None:
-        released = any(each.released for each in binding.volumes)
         volume = self._volumes.get(spec.label) or Volume(spec, self._listener)
         if volume in binding.volumes:
             volume.respecify(spec)
-        else:
-            job = Job(
-                self.site,
-                spec,
-                binding.disk,
-                lambda: binding.devices_in_use(but=volume),
-                self._named_at_boot,
-                Cancellation(),
-                Cancellation(),
-            )
-            adopted = None
-            if binding.disk.inherited or os.path.ismount(job.target):
-                with contextlib.suppress(*FAILURES):
-                    adopted = await in_thread(lambda: recovery.adopt(job))
-            if binding.departure or self._volumes.get(spec.label, volume).job:
-                return
+            return
+        job = Job(
+            self.site, spec, binding.disk, self._named_at_boot, Cancellation(), Cancellation()
+        )
+        adopted = None
+        if binding.disk.inherited or os.path.ismount(job.target):
+            with contextlib.suppress(*FAILURES):
+                adopted = await in_thread(lambda: recovery.adopt(job))
+        if not (binding.departure or self._volumes.get(spec.label, volume).job):
             self._volumes[spec.label] = volume
             binding.volumes.append(volume)
             volume.insert(job, partitioned=bool(layout and layout.partitions), adopted=adopted)
-        if self.site.settings.automount and self._running and not released:
-            spawn(_automount(volume, layout))
 
     def follow_mounts(self) -> None:
         """The mount table has changed, perhaps by someone else's hand."""

@@ -10,6 +10,8 @@ SECURE_AREA = "/mnt/secure"
 STAGING = f"{SECURE_AREA}/staging"
 ASEC = f"{SECURE_AREA}/asec"
 NODES = "/dev/block/vold"
+_EMMC_BOOT_AREA = re.compile(r"/mmcblk\d+(boot\d+|rpmb)$")
+"""The kernel shows these as disks, so a pattern for a card slot would match a boot loader."""
 
 
 class Spec(NamedTuple):
@@ -57,7 +59,7 @@ def ordinal_of(base: str, mount_point: str) -> int | None:
 def lines_for(lines: Sequence[Entry], devpath: str) -> list[Entry]:
     """The first line that matches. Lines that each name a different partition share the disk."""
     chosen: list[Entry] = []
-    for line in lines:
+    for line in () if _EMMC_BOOT_AREA.search(devpath) else lines:
         if line.matches(devpath):
             numbers = [each.partnum or 0 for each in (*chosen, line)]
             distinct = min(numbers) > 0 and len(set(numbers)) == len(numbers)

@@ -81,6 +81,7 @@ def adopt(job: Job) -> Mounted | None:
     identity = Identity(mount.fs_type, "", "", "", "")
     with contextlib.suppress(*FAILURES):
         identity = probe.identify(job.disk.node(device)) or identity
+    job.disk.note_adopted(job.spec.label, device)
     layers.restore(job.site, job.spec, job.target, mount.dev)
     filesystem = FILESYSTEMS.get(identity.fs_type)
     fused = mount.fs_type.startswith("fuse") and filesystem and filesystem.helper

@@ -48,6 +48,8 @@ class Volume:
 
     def _become(self, state: State) -> None:
         old, self.state = self.state, states.advance(self.state, state)
+        if self.job and state == State.Idle and old not in (State.NoMedia, State.Pending):
+            self.job.disk.give_back(self.spec.label)
         self._tell(events.StateChange(old, state))
 
     def _now_mounted(self, mounted: Mounted) -> None:

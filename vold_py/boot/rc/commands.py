@@ -1,6 +1,7 @@
 """What each rc command does. `setprop` and `trigger` are the runner's own."""
 
 import asyncio
+import contextlib
 import os
 import time
 from collections.abc import Awaitable, Callable, Mapping, Sequence
@@ -165,13 +166,22 @@ class Commands:
     async def _exec(
         self, command: Command, words: Sequence[str], timeout: float = EXEC_TIMEOUT
     ) -> None:
-        program = execute.split(words[1:])[1][0]
-        if os.path.basename(program) == "vdc":
+        program, *arguments = execute.split(words[1:])[1]
+        mounter, name = self._mounter, os.path.basename(program)
+        execute.require_leave(mounter.settings, program)
+        if name == "vdc":
             self._need_socket()
-        lines = self._mounter.lines()
-        output = await self._mounter.beside(
-            lambda run: execute.execute(run, words[1:], lines, self._env, timeout)
-        )
+        lines = mounter.lines()
+        async with contextlib.AsyncExitStack() as stack:
+            # Phones run it on a mounted partition, to which many kernels now refuse writes.
+            if mounted := name == "tune2fs" and mounter.plain_mount_of(arguments):
+                await stack.enter_async_context(mounter.lock)
+                await stack.enter_async_context(mounter.unmounted(*mounted))
+            output = await mounter.beside(
+                lambda run: execute.execute(run, words[1:], lines, self._env, timeout)
+            )
+            if mounted:
+                await mounter.mount_within(*mounted)
         log.info("rc_exec", at=f"{command.file}:{command.line}", program=program, output=output)
 
     async def _exec_background(self, command: Command, words: Sequence[str]) -> None:

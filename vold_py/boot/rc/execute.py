@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from vold_py.boot.plan import has_device
 from vold_py.boot.rc.ids import android_id
 from vold_py.boot.run import Run
+from vold_py.boot.settings import BootSettings
 from vold_py.devices import nodes
 from vold_py.devices.span import exposed
 from vold_py.errors import UnsupportedError, UsageError
@@ -31,18 +32,21 @@ def split(words: Sequence[str]) -> tuple[tuple[int, list[int]] | None, Sequence[
     return (ids[0], ids[1:] or [0]) if ids else None, words[at + 1 :]
 
 
+def require_leave(settings: BootSettings, program: str) -> None:
+    if not (settings.root.is_host or settings.allow_exec):
+        raise UsageError(f"{program} was not run", hint="under --root, exec needs --allow-exec")
+    if os.path.basename(program) in _NEVER:
+        raise UsageError(f"{program} was not run: the host is never rebooted")
+
+
 def execute(
     run: Run, words: Sequence[str], lines: Sequence[Entry], env: Mapping[str, str], timeout: float
 ) -> str:
     """Run it and return the end of its output. `lines` are those of every table in use."""
     credentials, (program, *arguments) = split(words)
-    if not (run.root.is_host or run.settings.allow_exec):
-        raise UsageError(f"{program} was not run", hint="under --root, exec needs --allow-exec")
-    if os.path.basename(program) in _NEVER:
-        raise UsageError(f"{program} was not run: the host is never rebooted")
     candidates = [programs.find(run.root.resolve(program))]
     if not run.root.is_host or "/" not in program:
-        candidates.append(programs.find(os.path.basename(program)))
+        candidates.append(programs.find(os.path.basename(program), env["PATH"]))
     with contextlib.ExitStack() as held:
         arguments = [_argument(run, held, word, lines) for word in arguments]
         for path in filter(None, candidates):
