@@ -1,0 +1,121 @@
+PYTHON ?= python3
+PREFIX ?= /usr/local
+SYSCONFDIR ?= /etc
+DESTDIR ?=
+
+BIN = .venv/bin
+GUEST = $(BIN)/python -m tests.harness.guest
+APP = $(DESTDIR)$(PREFIX)/lib/vold-py
+ETC = $(DESTDIR)$(SYSCONFDIR)
+UNITS = $(DESTDIR)$(PREFIX)/lib/systemd/system
+SHARE = $(DESTDIR)$(PREFIX)/share/vold-py
+RELOCATE = sed -e 's|/usr/local/bin|$(PREFIX)/bin|' -e 's|^SYSCONFDIR=.*|SYSCONFDIR=$(SYSCONFDIR)|' \
+	-e 's|=-/etc/|=-$(SYSCONFDIR)/|'
+
+BASE_PACKAGES = libudev1 libblkid1 e2fsprogs dosfstools fusefat
+RUN_PACKAGES = $(BASE_PACKAGES) cryptsetup-bin exfat-fuse exfatprogs f2fs-tools ntfs-3g
+TEST_PACKAGES = $(RUN_PACKAGES) android-sdk-libsparse-utils btrfs-progs busybox-static cpio \
+	debootstrap dmsetup erofs-utils fdisk git kmod mtd-utils mtools podman qemu-system-x86 runc \
+	shellcheck socat squashfs-tools tzdata xz-utils
+
+# Installs those of its Debian packages that are missing. Elsewhere it only names them.
+define need
+	@if command -v dpkg-query >/dev/null; then \
+	  missing=$$(for name in $(1); do \
+	    dpkg-query -W -f '$${Status}\n' $$name 2>/dev/null | grep -q 'ok installed' || echo $$name; \
+	  done); \
+	  [ -z "$$missing" ] || { apt-get update -qq && DEBIAN_FRONTEND=noninteractive \
+	    apt-get install -y -qq --no-install-recommends $$missing; }; \
+	else echo "This is not Debian; make sure of these or their like: $(1)"; fi
+endef
+
+.PHONY: help venv python packages test-packages demo lint test test-host test-guest soak bench \
+	install uninstall clean
+
+help:
+	@echo 'sudo make demo       the whole job, on throw-away images'
+	@echo 'sudo make test       lint, then every test, on this kernel and in a QEMU guest'
+	@echo 'sudo make soak       1,000 card cycles with the daemon killed at random (CYCLES=N)'
+	@echo 'sudo make bench      speed and memory against fsck, mount and udisks2'
+	@echo 'sudo make packages   the checkers, formatters and FUSE helpers that vold-py runs'
+	@echo 'sudo make install    into PREFIX (/usr/local) and /etc; DESTDIR is honoured'
+	@echo 'sudo make uninstall  all but your configuration'
+	@echo 'make venv            vold-py and vdc in .venv/bin'
+
+python:
+	@$(PYTHON) -c 'import ensurepip' 2>/dev/null || $(MAKE) --no-print-directory python3-venv
+
+python3-venv:
+	$(call need,python3-venv)
+
+venv: .venv/.run
+.venv/.run: pyproject.toml | python
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --editable .
+	$(BIN)/python -m compileall -q vold_py
+	@touch $@
+
+.venv/.dev: .venv/.run
+	$(BIN)/pip install --quiet --editable '.[dev]'
+	@touch $@
+
+packages:
+	$(call need,$(RUN_PACKAGES))
+
+test-packages:
+	$(call need,$(TEST_PACKAGES))
+
+demo: venv
+	$(call need,$(BASE_PACKAGES))
+	$(BIN)/vold-py demo
+
+lint: test-packages .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+	shellcheck init/vold-py etc/copy-photos .ci/run
+
+test: lint
+	$(MAKE) --no-print-directory --jobs=2 --keep-going --output-sync=target test-guest test-host
+
+test-host: test-packages .venv/.dev
+	$(BIN)/pytest -q $(TESTS)
+
+# Collecting on the host first compiles the tests, which is slow under emulation.
+test-guest: test-packages .venv/.dev
+	@$(BIN)/pytest -q --collect-only >/dev/null
+	$(GUEST) pytest -q $(TESTS)
+
+CYCLES ?= 1000
+soak: test-packages .venv/.dev
+	$(BIN)/python -m tests.soak $(CYCLES)
+
+bench: test-packages .venv/.dev
+	$(BIN)/python -m tests.bench
+
+# The launchers find their environment by their own path, so a DESTDIR tree works once moved.
+install: | python
+	rm -rf '$(APP)'
+	$(PYTHON) -m venv '$(APP)'
+	'$(APP)/bin/python' -m pip install --quiet .
+	install -d '$(DESTDIR)$(PREFIX)/bin' '$(UNITS)' '$(SHARE)' '$(ETC)/init.d' '$(ETC)/default' '$(ETC)/vold-py'
+	for name in vold-py vdc; do \
+	  sed -i '1s|.*|#!$(PREFIX)/lib/vold-py/bin/python|' '$(APP)/bin/'$$name && \
+	  printf '#!/bin/sh\napp=$${0%%/*}/../lib/vold-py/bin\nexec "$$app/python" "$$app/%s" "$$@"\n' \
+	    $$name >'$(DESTDIR)$(PREFIX)/bin/'$$name && chmod 755 '$(DESTDIR)$(PREFIX)/bin/'$$name || exit; \
+	done
+	$(RELOCATE) init/vold-py >'$(ETC)/init.d/vold-py' && chmod 755 '$(ETC)/init.d/vold-py'
+	$(RELOCATE) init/vold-py.service >'$(UNITS)/vold-py.service'
+	$(RELOCATE) init/vold.rc >'$(SHARE)/vold.rc'
+	cp -R --preserve=mode etc docs '$(SHARE)'
+	[ -e '$(ETC)/vold-py/fstab' ] || install -m 644 etc/fstab '$(ETC)/vold-py/fstab'
+	[ -e '$(ETC)/default/vold-py' ] || install -m 644 etc/default '$(ETC)/default/vold-py'
+
+uninstall:
+	rm -rf '$(APP)' '$(SHARE)'
+	rm -f '$(DESTDIR)$(PREFIX)/bin/vold-py' '$(DESTDIR)$(PREFIX)/bin/vdc'
+	rm -f '$(ETC)/init.d/vold-py' '$(UNITS)/vold-py.service'
+
+clean:
+	rm -rf .venv .mypy_cache .ruff_cache .hypothesis dist
