@@ -1,9 +1,12 @@
+import itertools
 import os
 
 import pytest
 
 pytest.register_assert_rewrite("tests.harness")
 
+from tests.harness import images  # noqa: E402
+from tests.harness.daemon import Daemon  # noqa: E402
 from tests.harness.machine import IN_GUEST, need  # noqa: E402
 from tests.harness.sandbox import Sandbox  # noqa: E402
 
@@ -20,3 +23,23 @@ def box():
     need(os.geteuid() == 0, "root")
     with Sandbox() as sandbox:
         yield sandbox
+
+
+@pytest.fixture
+def start(box):
+    """Starts a daemon in the sandbox: `start(table, *options)`."""
+    return lambda *arguments, **choices: Daemon(box, *arguments, **choices)
+
+
+@pytest.fixture
+def slot(box):
+    return box.slot()
+
+
+@pytest.fixture
+def card(box):
+    """Makes a card's image: `card(fs_type, ...)`, with the choices of `images.make`."""
+    names = itertools.count()
+    return lambda fs_type="ext4", **more: images.make(
+        box.path / f"card{next(names)}.img", fs_type, **more
+    )

@@ -1,9 +1,11 @@
 """Filesystem images, made by each filesystem's own tools."""
 
+import random
+import re
 import tempfile
 from pathlib import Path
 
-from tests.harness.machine import run
+from tests.harness.machine import patch, run
 
 MIB = 1 << 20
 
@@ -49,3 +51,56 @@ def _format(path, fs_type, tree, label, options):
 def read_ext(path, name):
     """A file of an ext image, read without the kernel."""
     return run("debugfs", "-R", f"cat {name}", path).stdout
+
+
+def debugfs(path, *requests):
+    """Alter an ext image behind the kernel's back."""
+    run("debugfs", "-w", "-f", "-", path, input="\n".join(requests))
+
+
+def ext_field(path, name):
+    listing = run("dumpe2fs", "-h", path).stdout
+    return re.search(rf"^{name}:\s*(.*)$", listing, re.MULTILINE)[1]
+
+
+def ext_size(path):
+    return int(ext_field(path, "Block count")) * int(ext_field(path, "Block size"))
+
+
+def random_bytes(path, mib, seed=0):
+    Path(path).write_bytes(random.Random(seed).randbytes(int(mib * MIB)))
+    return Path(path)
+
+
+def disk(path, parts, *, scheme="dos", mib=None):
+    """A partitioned image. `parts` maps each number to sfdisk's type, and an image or MiB.
+
+    In a dos table, numbers from 5 up are logical partitions.
+    """
+    rows, placed, position = [], [], 1
+    for number, (kind, content) in parts.items():
+        if scheme == "dos" and number == 5:
+            rows.append(f"p4: start={position}MiB, type=5")
+            position += 1
+        size = content if isinstance(content, int) else -(-content.stat().st_size // MIB)
+        rows.append(f"p{number}: start={position}MiB, size={size}MiB, type={kind}")
+        placed += [] if isinstance(content, int) else [(position, content)]
+        position += size + 1
+    blank(path, mib or position + 1)
+    run("sfdisk", "-q", path, input="\n".join([f"label: {scheme}", *rows]))
+    for start, content in placed:
+        run("dd", f"if={content}", f"of={path}", "bs=1M", f"seek={start}", "conv=notrunc,sparse")
+    return Path(path)
+
+
+def fat_with_label(path, label, **more):
+    """mkfs.vfat refuses the labels that cameras and mischief produce, so they are patched in."""
+    make(path, "vfat", label="PLACEHOLDER", **more)
+    path.write_bytes(path.read_bytes().replace(b"PLACEHOLDER", label.ljust(11)))
+    return path
+
+
+def set_dirty(path):
+    """Leave a FAT12 or FAT16 image as Linux does when the card is pulled."""
+    patch(path, 37, b"\x01")
+    return path

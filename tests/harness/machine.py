@@ -16,7 +16,7 @@ CORPUS = Path(os.environ.get("VOLD_CORPUS", PROJECT.parent / "shared" / "corpus"
 VOLD_PY = Path(sys.executable).with_name("vold-py")
 VDC = Path(sys.executable).with_name("vdc")
 IN_GUEST = "VOLD_GUEST_SHARE" in os.environ
-PATIENCE = 180 if IN_GUEST else 60
+PATIENCE = int(os.environ.get("VOLD_PATIENCE", 180 if IN_GUEST else 60))
 """Seconds after which a test gives up waiting. It guards against hangs and measures nothing."""
 
 
