@@ -89,7 +89,7 @@ def check_encryptable(run: Run, step: Step, secret: Secret, *, wipe: bool) -> No
         if not file:
             raise UsageError(f"the key partition of {step.place} was not found")
     elif not (wipe and _is_footer(entry)):
-        _check_key_space(run, safe.key, wipe=wipe)
+        _check_key_space(safe.key, wipe=wipe)
 
 
 def _is_footer(entry: Entry) -> bool:
@@ -122,17 +122,19 @@ def _check_key_file(run: Run, step: Step, file: str) -> None:
         raise UsageError(f"a key in {file} would be lost or locked in, and the data too", hint=hint)
 
 
-def _check_key_space(run: Run, key: Span, *, wipe: bool) -> None:
+def _check_key_space(key: Span, *, wipe: bool) -> None:
     if key.size < luks.MIN_HEADER_SIZE:
         raise MediaError(f"{key.name} has {key.size} bytes, and the key needs 1 MiB")
     if luks.is_unfinished(key):
         return
-    with exposed(key, run.loops, read_only=True) as device:
-        found = [name for name in blank.remnants(device) if not (wipe and name == "crypto_LUKS")]
+    # What is only a part of a file cannot be probed by itself, so it has to be erased.
+    path, offset, _ = key.extents[0]
+    signatures = [] if offset else blank.remnants(path)
+    found = [name for name in signatures if not (wipe and name == "crypto_LUKS")]
     chunks = (
         key.read(at, 1 << 20) for at in range(0, min(key.size, _KEY_PARTITION_SCANNED), 1 << 20)
     )
-    if found or not (wipe or all(map(blank.is_erased, chunks))):
+    if found or not ((wipe and not offset) or all(map(blank.is_erased, chunks))):
         raise MediaError(
             f"the key's place, {key.name}, is not blank: it holds {' and '.join(found) or 'data'}",
             hint="it was left alone; erase it yourself if nothing needs it",

@@ -61,9 +61,9 @@ class Partition:
                 if mapping is None:
                     return self._awaiting_password(safe)
                 device = held.enter_context(nodes.node_of(mapping))
+                found = self._identify(device)
             else:
-                device = self._expose(held, span)
-            found = self._identify(device)
+                device, found = self._expose(held, span)
             if found is None and (reason := self._why_locked(device, safe)):
                 return self._locked(reason, Result.MIGHT_BE_ENCRYPTED)
             if existing and covered:
@@ -132,16 +132,19 @@ class Partition:
             also = "" if mapper.is_available() else "; and this kernel has no device-mapper"
             raise MediaError(f"cannot be verified: {describe(error)}{also}") from None
 
-    def _expose(self, held: contextlib.ExitStack, span: Span) -> str:
+    def _expose(self, held: contextlib.ExitStack, span: Span) -> tuple[str, str | None]:
+        """The device to mount, and what it holds."""
         tree = self._hash_tree(span) if self._verify else None
         device = held.enter_context(exposed(span, self.run.loops, read_only=self.entry.read_only))
+        if self.entry.read_only:
+            held.enter_context(block.writes_refused(device))
+        # Probed below verity, where one bad block of a file cannot make the whole probe fail.
+        found = self._identify(device)
         if tree:
             from vold_py.devices import verity
 
-            return held.enter_context(verity.mapped(span.name, device, tree))
-        if self.entry.read_only:
-            held.enter_context(block.writes_refused(device))
-        return device
+            device = held.enter_context(verity.mapped(span.name, device, tree))
+        return device, found
 
     def _identify(self, device: str) -> str | None:
         """The filesystem's type, which the line allows; None if there is no plain filesystem."""

@@ -1,6 +1,7 @@
 """Raw flash: MTD partitions by name, and UBI on top of them."""
 
 import contextlib
+import errno
 import glob
 import os
 import stat
@@ -36,11 +37,13 @@ def _opened(kind: str, name: str) -> Iterator[int]:
 def mtd_number(name: str) -> int:
     if not os.path.isdir("/sys/class/mtd"):
         raise UnsupportedError("this kernel has no MTD support, which raw flash needs")
-    named = {_read(f"/sys/class/mtd/mtd{number}/name"): number for number in _numbers("mtd")}
-    if name not in named:
-        hint = f"/proc/mtd has {', '.join(map(repr, named)) or 'none'}"
-        raise FileNotFoundError(2, f"no MTD partition is named {name!r}; {hint}")
-    return named[name]
+    # No fstab can hold a space, so `_` stands for one.
+    names = {n: _read(f"/sys/class/mtd/mtd{n}/name").replace(" ", "_") for n in _numbers("mtd")}
+    known = {f"mtd{number}": number for number in names} | {text: n for n, text in names.items()}
+    if name not in known:
+        hint = f"the names are {', '.join(names.values()) or 'none'}"
+        raise FileNotFoundError(errno.ENOENT, f"no MTD partition is named {name!r}; {hint}")
+    return known[name]
 
 
 def ubi_number(mtd: int) -> int | None:
