@@ -132,6 +132,7 @@ def _qemu(share):
         ("-device", "virtserialport,chardev=port"),
         ("-device", "qemu-xhci,p2=8,p3=8"),
         ("-device", "sdhci-pci"),
+        ("-drive", "if=none,id=tray"),  # For a test to build a card reader around.
         ("-drive", "if=none,id=card"),
         ("-device", "sd-card,id=sd,drive=card"),
     ]

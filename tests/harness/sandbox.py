@@ -183,11 +183,11 @@ class Sandbox(contextlib.ExitStack):
         self.callback(process.kill)
         return process
 
-    def boot(self, command, *options, images=True):
+    def boot(self, command, *options, images=True, env=None):
         """Run mount-all or its like on the sandbox's table."""
         where = ["--root", self.root, *["--images", self.images] * images]
         argv = [command, self.path / "fstab", "--json", "--wait-timeout=0", *where, *options]
-        return BootRun(vold_py(*argv, env=self.env))
+        return BootRun(vold_py(*argv, env=self.env | (env or {})))
 
     def mount_all(self, *options, **choices):
         return self.boot("mount-all", *options, **choices)

@@ -1,0 +1,74 @@
+"""What earlier releases stored must still open. Fixtures are added, and never changed."""
+
+import lzma
+import os
+
+import pytest
+
+from tests.harness import images
+from tests.harness.machine import PROJECT, run
+
+CONTENT = "kept since version 1\n"
+
+
+def unpack(box, **fixtures):
+    for name, fixture in fixtures.items():
+        packed = (PROJECT / f"tests/fixtures/{fixture}.img.xz").read_bytes()
+        (box.images / f"{name}.img").write_bytes(lzma.decompress(packed))
+
+
+@pytest.mark.guest
+def test_block_encryption_1_with_a_key_partition(box, start):
+    unpack(box, userdata="block-v1-userdata", metadata="block-v1-metadata")
+    daemon = start(
+        "/dev/userdata /data ext4 rw encryptable=/dev/metadata\n", "--images", box.images
+    )
+    daemon.ok("cryptfs", "mountdefaultencrypted")
+    assert (box.root / "data/file").read_text() == CONTENT
+
+
+@pytest.mark.guest
+def test_block_encryption_1_with_a_footer(box, start):
+    unpack(box, userdata="block-v1-footer")
+    daemon = start("/dev/userdata /data ext4 rw encryptable=footer\n", "--images", box.images)
+    assert [daemon.ok("cryptfs", "getpwtype"), daemon.ok("cryptfs", "checkpw", "1234")] == [
+        "pin",
+        "0",
+    ]
+    daemon.ok("cryptfs", "restart")
+    assert (box.root / "data/file").read_text() == CONTENT
+
+
+def test_a_header_left_from_replaced_data_does_not_lock_the_new_data(box):
+    unpack(box, userdata="block-v1-userdata", metadata="block-v1-metadata")
+    box.table("/dev/userdata /data ext4 rw check,formattable,encryptable=/dev/metadata\n")
+    box.mount_all().expect(1)
+    box.umount_all().expect(0)
+    images.make(box.images / "userdata.img", "ext4")
+    assert "data that is gone" in box.mount_all().expect(0)["/data"]["detail"]
+
+
+@pytest.mark.parametrize(
+    ("kind", "password"), [("default", "default_password"), ("password", "1234")]
+)
+def test_file_encryption_1(box, start, kind, password):
+    unpack(box, userdata=f"file-v1-{kind}")
+    daemon = start("/dev/userdata /data ext4 rw fileencryption\n", "--images", box.images)
+    assert [daemon.ok("cryptfs", "getpwtype"), daemon.ok("cryptfs", "checkpw", password)] == [
+        kind,
+        "0",
+    ]
+    daemon.ok("cryptfs", "restart")
+    assert (box.root / "data/media/file").read_text() == CONTENT
+
+
+def test_unpacked_copy_1(box):
+    original = box.images / "data.img"
+    run("img2simg", images.make(box.path / "raw.img", "ext4"), original)
+    os.utime(original, ns=(0, 1700000000123456789))
+    (box.images / ".vold-py").mkdir()
+    name = f"data.img.{original.stat().st_size}-1700000000123.raw"
+    images.make(box.images / ".vold-py" / name, "ext4", files={"file": CONTENT})
+    box.table("/dev/data /data ext4 rw check\n")
+    box.mount_all().expect(0)
+    assert (box.root / "data/file").read_text() == CONTENT
