@@ -1,0 +1,48 @@
+"""Installed outside the checkout, in each way that the README offers."""
+
+import shutil
+import sys
+
+import pytest
+
+from tests.harness.machine import PROJECT, run
+
+INSTALL_SECONDS = 600
+
+
+@pytest.fixture
+def checkout(box):
+    """The working tree as a git repository of its own, so that nothing is built in the real one."""
+    copy = box.path / "checkout"
+    shutil.copytree(PROJECT, copy, ignore=shutil.ignore_patterns(".*", "__pycache__", "tests"))
+    identity = ["-c", "user.name=test", "-c", "user.email=test@example.invalid"]
+    for words in (["init", "-q"], ["add", "."], [*identity, "commit", "-qm", "All"]):
+        run("git", "-C", copy, *words)
+    return copy
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_the_demo_works_from_a_fresh_environment(box, checkout, source):
+    requirement = f"git+file://{checkout}"
+    pip = [sys.executable, "-m", "pip", "--quiet"]
+    if source == "wheel":
+        run(*pip, "wheel", "--no-deps", "-w", box.path, checkout, timeout=INSTALL_SECONDS)
+        (requirement,) = box.path.glob("vold_py-*.whl")
+    run(sys.executable, "-m", "venv", box.path / "venv", timeout=INSTALL_SECONDS)
+    run(box.path / "venv/bin/pip", "install", requirement, timeout=INSTALL_SECONDS)
+    shutil.rmtree(checkout)
+    assert "nothing is left behind" in run(box.path / "venv/bin/vold-py", "demo", cwd="/").stdout
+
+
+def test_make_install_and_uninstall_keep_the_users_configuration(box, checkout):
+    staged = box.path / "staged"
+    table = box.write("staged/etc/vold-py/fstab", "# mine\n")
+    where = ["-C", checkout, f"DESTDIR={staged}", "PREFIX=/opt/v"]
+    run("make", "install", *where, timeout=INSTALL_SECONDS)
+    assert run(staged / "opt/v/bin/vdc", "--version").stdout.startswith("vdc ")
+    assert "BINDIR=/opt/v/bin" in (staged / "etc/init.d/vold-py").read_text()
+    unit = (staged / "opt/v/lib/systemd/system/vold-py.service").read_text()
+    assert "ExecStart=/opt/v/bin/vold-py daemon" in unit
+    run("make", "uninstall", *where)
+    left = sorted(str(path.relative_to(staged)) for path in staged.rglob("*") if path.is_file())
+    assert (left, table.read_text()) == (["etc/default/vold-py", "etc/vold-py/fstab"], "# mine\n")
