@@ -1,3 +1,4 @@
+import contextlib
 import itertools
 import os
 
@@ -9,6 +10,8 @@ from tests.harness import images  # noqa: E402
 from tests.harness.daemon import Daemon  # noqa: E402
 from tests.harness.machine import IN_GUEST, need  # noqa: E402
 from tests.harness.sandbox import Sandbox  # noqa: E402
+from vold_py.devices import sysfs  # noqa: E402
+from vold_py.kernel import loop  # noqa: E402
 
 
 def pytest_collection_modifyitems(config, items):
@@ -43,3 +46,15 @@ def card(box):
     return lambda fs_type="ext4", **more: images.make(
         box.path / f"card{next(names)}.img", fs_type, **more
     )
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _remove_loop_devices_that_mounts_needed():
+    """mount-all adds loop devices when none is free and, like losetup, leaves them there empty."""
+    before = sysfs.disks("loop")
+    yield
+    for device in set(sysfs.disks("loop")) - set(before):
+        number = int(device.name.removeprefix("loop"))
+        with contextlib.suppress(OSError):
+            if number < 1000:  # Higher ones are the slots of some other run.
+                loop.remove(number)

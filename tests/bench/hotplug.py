@@ -12,6 +12,7 @@ import time
 from pathlib import Path
 
 import psutil
+import pyudev
 
 from tests.bench.host import sandbox
 from tests.bench.measure import interleaved, print_row
@@ -19,7 +20,6 @@ from tests.harness import hotplug, images
 from tests.harness.daemon import Daemon
 from tests.harness.guest import CACHE
 from tests.harness.machine import IN_GUEST, PATIENCE, run, wait_until
-from vold_py.devices.uevents import Monitor
 from vold_py.kernel import syscalls
 from vold_py.kernel.mountinfo import MOUNTINFO, read_mounts
 
@@ -82,11 +82,13 @@ def running(processes):
 
 def plug_to_mounted(image, folder, unmount):
     """Seconds from the partition's uevent to the stick's mount appearing in `folder`."""
-    monitor, times = Monitor(), []
+    monitor, times = pyudev.Monitor.from_netlink(pyudev.Context(), source="kernel"), []
+    monitor.filter_by("block", "partition")
+    monitor.start()
 
     def watch():
-        while not monitor.read().disks:
-            select.select([monitor], [], [], PATIENCE)
+        while not monitor.poll(PATIENCE):
+            pass
         times.append(time.perf_counter())
         with open(MOUNTINFO, "rb") as mountinfo:
             while f" {folder}".encode() not in os.pread(mountinfo.fileno(), 1 << 16, 0):

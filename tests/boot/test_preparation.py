@@ -1,13 +1,14 @@
 """Formatting, checking, growing and tuning, and above all when none of them may happen."""
 
 import os
+import re
 import shutil
 
 import pytest
 
 from tests.harness import images
 from tests.harness.images import MIB
-from tests.harness.machine import digest, patch
+from tests.harness.machine import digest, patch, run
 from vold_py.kernel import syscalls
 
 
@@ -38,6 +39,9 @@ NOT_BLANK = {
     "f2fs with only a backup superblock": zeroed("f2fs", 4096),
     "FAT with its boot sector zeroed": zeroed("vfat", 4096, files={"a": "b"}),
     "NTFS with only a backup boot sector": zeroed("ntfs", 2 * MIB),
+    "btrfs laid over ext4": lambda path: patch(
+        images.make(path, "btrfs"), 1024, images.make(f"{path}.old", "ext4").read_bytes()[1024:2048]
+    ),
     "another type": lambda path: images.make(path, "vfat"),
     "a partition table": lambda path: images.disk(path, {1: ("L", 4)}),
     "only a backup GPT": lambda p: patch(
@@ -52,7 +56,7 @@ def test_a_formattable_partition_that_holds_anything_keeps_its_hash(box, content
     NOT_BLANK[content](box.images / "a.img")
     before = digest(box.images / "a.img")
     box.table("/dev/a /a ext4 rw wait,check,formattable\n")
-    assert "left alone" in detail(box, 255)
+    assert re.search("left alone|ambiguous", detail(box, 255))
     assert digest(box.images / "a.img") == before
     box.assert_nothing_left()
 
@@ -103,6 +107,24 @@ def test_check_repairs_a_damaged_filesystem(box):
     box.table("/dev/a /a ext4 rw check\n")
     assert "repaired" in detail(box, 0)
     assert sorted(os.listdir(box.root / "a")) == ["keep", "lost+found"]
+
+
+def test_damage_under_a_clean_mark_is_repaired_when_the_kernel_refuses_it(box):
+    image = images.make(box.images / "a.img", "ext4", files={"keep": "safe"})
+    images.debugfs(image, "set_bg 0 checksum 1")
+    box.table("/dev/a /a ext4 rw check\n")
+    assert "marked clean" not in detail(box, 0)
+    assert (box.root / "a/keep").read_text() == "safe"
+
+
+@pytest.mark.parametrize("due", [["-c2", "-C2"], ["-i1d", "-T20200101"]])
+def test_a_check_that_is_due_by_count_or_by_date_is_run(box, due):
+    image = images.make(box.images / "a.img", "ext4")
+    run("tune2fs", *due, image)
+    box.table("/dev/a /a ext4 rw check\n")
+    assert "marked clean" not in detail(box, 0)
+    box.umount_all().expect(0)
+    assert "marked clean" in detail(box, 0)
 
 
 def test_what_the_checker_cannot_repair_is_not_mounted(box):

@@ -147,12 +147,11 @@ def test_a_sparse_image(tmp_path):
     def read(span):
         with open(tmp_path / "out", "w+b") as target:
             sparse.unpack(io.BytesIO(span.read(0, span.size)), target, lambda fraction: None)
-        return (tmp_path / "out").read_bytes()
+        return (tmp_path / "out").stat().st_size
 
-    assert read(Span.of(f"{tmp_path}/sparse")) == raw.read_bytes()
-    assert_refused_or(
-        tmp_path, damage(packed, 0, 72), read, lambda out: len(out) <= raw.stat().st_size
-    )
+    read(Span.of(f"{tmp_path}/sparse"))
+    assert (tmp_path / "out").read_bytes() == raw.read_bytes()
+    assert_refused_or(tmp_path, damage(packed, 0, 72), read, raw.stat().st_size.__eq__)
 
 
 def test_a_luks_header(tmp_path):

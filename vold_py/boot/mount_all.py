@@ -1,5 +1,7 @@
 """Carrying out a plan. Steps run side by side, each after those that it depends on."""
 
+import collections
+import contextlib
 import os
 import threading
 from collections.abc import Callable
@@ -12,6 +14,9 @@ from vold_py.boot.run import Run
 from vold_py.errors import FAILURES, UsageError, describe
 from vold_py.fstab.model import Entry
 from vold_py.kernel.mountinfo import is_within
+
+_FIRST_THREADS = 2
+_STALL_SECONDS = 0.005
 
 
 def execute(run: Run, steps: list[Step], report: Callable[[list[Outcome]], None]) -> None:
@@ -37,9 +42,33 @@ def execute(run: Run, steps: list[Step], report: Callable[[list[Outcome]], None]
             ended[index].set()
         report(outcomes[index])
 
-    threads = [threading.Thread(target=work, args=(index,)) for index in range(len(steps))]
-    for thread in threads:
-        thread.start()
+    _in_order_side_by_side(work, len(steps))
+
+
+def _in_order_side_by_side(work: Callable[[int], None], count: int) -> None:
+    """Call `work` for each index, starting them in order, with no slow one holding up the rest.
+
+    A clean partition mounts in a millisecond, which is less than a thread costs. So threads are
+    added only while those at work are getting nowhere.
+    """
+    waiting = collections.deque(range(count))
+    all_started = threading.Event()
+    threads: list[threading.Thread] = []
+
+    def serve() -> None:
+        with contextlib.suppress(IndexError):
+            while True:
+                work(waiting.popleft())
+        all_started.set()
+
+    left = count
+    while waiting:
+        if len(waiting) == left:
+            for _ in range(min(len(threads) or _FIRST_THREADS, left)):
+                threads.append(threading.Thread(target=serve))
+                threads[-1].start()
+        left = len(waiting)
+        all_started.wait(_STALL_SECONDS)
     for thread in threads:
         thread.join()
 

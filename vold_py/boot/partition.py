@@ -16,7 +16,7 @@ from vold_py.boot.vault import PHONE_ENCRYPTED, Vault
 from vold_py.devices import mapper, nodes, probe, sparse
 from vold_py.devices.span import Span, exposed, layers
 from vold_py.errors import FAILURES, BusyError, MediaError, UnsupportedError, VoldError, describe
-from vold_py.filesystems import blank, drivers, options
+from vold_py.filesystems import blank, drivers, options, superblocks
 from vold_py.filesystems.catalog import same_family
 from vold_py.filesystems.directories import make_directory
 from vold_py.fstab.model import Entry
@@ -136,6 +136,7 @@ class Partition:
         """The device to mount, and what it holds."""
         tree = self._hash_tree(span) if self._verify else None
         device = held.enter_context(exposed(span, self.run.loops, read_only=self.entry.read_only))
+        held.enter_context(block.kept_cached(device))
         if self.entry.read_only:
             held.enter_context(block.writes_refused(device))
         # Probed below verity, where one bad block of a file cannot make the whole probe fail.
@@ -149,7 +150,8 @@ class Partition:
     def _identify(self, device: str) -> str | None:
         """The filesystem's type, which the line allows; None if there is no plain filesystem."""
         wanted = self.entry.fs_type
-        if wanted in _UNKNOWN_TO_LIBBLKID:
+        plainly_ext = same_family(wanted, "ext4") and superblocks.is_plainly_ext(device)
+        if plainly_ext or wanted in _UNKNOWN_TO_LIBBLKID:
             return wanted
         identity = probe.identify(device)
         if identity is None or identity.usage == "crypto":
@@ -212,7 +214,13 @@ class Partition:
         chosen = options.for_line(entry)
         words = chosen.words + preparation.extra_options(entry, device, self.warnings)
         chosen = chosen._replace(flags=chosen.flags & ~MS_PROPAGATION, words=words)
-        self.warnings += drivers.mount(driver, device, target, chosen)
+        try:
+            self.warnings += drivers.mount(driver, device, target, chosen)
+        except (MediaError, OSError):
+            if entry.read_only or preparation.CLEAN not in changes:
+                raise
+            changes = preparation.check_after_refusal(run, entry, device)
+            self.warnings += drivers.mount(driver, device, target, chosen)
         preparation.set_readahead(entry, device, self.warnings)
         self.warnings += [f"it hides the mount on {path}" for path in run.mounts_hidden_by(target)]
         helper = f" through {driver.name}" if driver.helper else ""

@@ -16,6 +16,7 @@ from vold_py.filesystems.format import formatter, make_filesystem
 from vold_py.fstab.model import Entry
 from vold_py.kernel import block
 
+CLEAN = "marked clean"
 _FEATURE_OF_FLAG = {
     "fileencryption": "encrypt",
     "metadata_csum": "metadata_csum",
@@ -53,7 +54,9 @@ def prepare(run: Run, entry: Entry, device: str, partition_size: int, warnings: 
         return ""
     checker = Checker(filesystem, device, run.settings.check_timeout)
     done = []
-    if entry.has("check"):
+    if entry.has("check") and checker.would_pass_at_once():
+        done.append(CLEAN)
+    elif entry.has("check"):
         with run.activity(f"checking {entry.mount_point}"):
             done.append("repaired" if checker.at_boot(read_only=entry.read_only) else "checked")
     if entry.read_only or filesystem.driver not in ("ext4", "f2fs"):
@@ -67,6 +70,13 @@ def prepare(run: Run, entry: Entry, device: str, partition_size: int, warnings: 
     if entry.has("quota"):
         _enable_quota(run, checker, warnings)
     return ", ".join(done)
+
+
+def check_after_refusal(run: Run, entry: Entry, device: str) -> str:
+    """The superblock said clean, and the kernel disagrees."""
+    checker = Checker(FILESYSTEMS[entry.fs_type], device, run.settings.check_timeout)
+    with run.activity(f"checking {entry.mount_point}"):
+        return "repaired" if checker.at_boot(read_only=False) else "checked"
 
 
 def _enable_quota(run: Run, checker: Checker, warnings: list[str]) -> None:

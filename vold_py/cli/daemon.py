@@ -1,6 +1,7 @@
 """`vold-py daemon`."""
 
 import argparse
+import gc
 import grp
 import os
 import sys
@@ -70,6 +71,7 @@ def run(args: argparse.Namespace) -> int:
     )
     socket = args.socket or default_socket()
     os.makedirs(boot.root.directory, exist_ok=True)
+    gc.enable()
     serve(
         DaemonSettings(boot, volumes, fstab, rc, socket, group, tuple(args.hook), args.keep_mounts),
         properties,

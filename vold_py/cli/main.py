@@ -1,5 +1,6 @@
 """The entry point of `vold-py`: the one place where a failure becomes an exit status."""
 
+import gc
 import importlib
 import io
 import os
@@ -22,6 +23,15 @@ _HANDLERS = {
 
 
 def main() -> int:
+    # Most commands are over in a tenth of a second, a tenth of which would go on collecting.
+    gc.disable()
+    try:
+        return _run()
+    finally:
+        gc.freeze()
+
+
+def _run() -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")

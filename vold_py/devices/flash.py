@@ -2,7 +2,6 @@
 
 import contextlib
 import errno
-import glob
 import os
 import stat
 from collections.abc import Iterator
@@ -20,9 +19,8 @@ def _read(path: str) -> str:
 
 
 def _numbers(kind: str) -> list[int]:
-    names = (
-        os.path.basename(path)[len(kind) :] for path in glob.glob(f"/sys/class/{kind}/{kind}*")
-    )
+    found = os.listdir(f"/sys/class/{kind}") if os.path.isdir(f"/sys/class/{kind}") else []
+    names = (name.removeprefix(kind) for name in found)
     return sorted(int(name) for name in names if name.isdigit())
 
 

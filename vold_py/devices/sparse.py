@@ -9,9 +9,8 @@ import errno
 import fcntl
 import os
 import struct
-import zlib
 from collections.abc import Callable
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
 from vold_py.errors import MediaError
 
@@ -90,40 +89,52 @@ def _read(source: BinaryIO, size: int) -> bytes:
     return data
 
 
-def unpack(source: BinaryIO, target: BinaryIO, progress: Callable[[float], None]) -> None:
-    """Zeros and "don't care" chunks become holes."""
+class _Chunk(NamedTuple):
+    kind: int
+    size: int
+    """Of what it unpacks to."""
+    stored_at: int
+
+
+def _index(source: BinaryIO) -> tuple[list[_Chunk], int]:
+    """The chunks and their total, all checked before a damaged size can fill a disk."""
+    end = source.seek(0, os.SEEK_END)
+    source.seek(0)
     header = _HEADER.unpack(_read(source, _HEADER.size))
-    _, major, _, header_size, chunk_header_size, block_size, blocks, chunks, _ = header
-    if major != 1 or header_size < _HEADER.size or chunk_header_size < _CHUNK.size:
+    _, major, _, position, chunk_header_size, block_size, blocks, count, _ = header
+    if major != 1 or position < _HEADER.size or chunk_header_size < _CHUNK.size:
         raise MediaError(f"its header (version {major}) is not one that Android writes")
     total = blocks * block_size
     if not block_size or block_size % 4 or total > MAX_SIZE:
         raise MediaError(f"it claims {blocks} blocks of {block_size} bytes")
-    _read(source, header_size - _HEADER.size)
-    position = crc = 0
-    crc_known = True
-    for index in range(chunks):
-        kind, count, stored = _CHUNK.unpack_from(_read(source, chunk_header_size))
-        size = count * block_size
-        expected = {_RAW: size, _FILL: 4, _DONT_CARE: 0, _CRC32: 4}.get(kind)
-        if expected != stored - chunk_header_size or position + size > total:
+    chunks = []
+    for index in range(count):
+        source.seek(position)
+        kind, length, stored = _CHUNK.unpack(_read(source, _CHUNK.size))
+        size = length * block_size * (kind != _CRC32)
+        if {_RAW: size, _FILL: 4, _DONT_CARE: 0, _CRC32: 4}.get(kind) != stored - chunk_header_size:
             raise MediaError(f"chunk {index} has a wrong type or size")
-        word = _read(source, 4) if kind in (_FILL, _CRC32) else b""
-        if kind == _CRC32:
-            if crc_known and word != struct.pack("<I", crc):
-                raise MediaError(f"the checksum in chunk {index} is wrong")
-            continue
+        chunks.append(_Chunk(kind, size, position + chunk_header_size))
+        position += stored
+    if position > end:
+        raise MediaError("it is truncated")
+    if (covered := sum(chunk.size for chunk in chunks)) != total:
+        raise MediaError(f"its chunks cover {covered} of {total} bytes")
+    return chunks, total
+
+
+def unpack(source: BinaryIO, target: BinaryIO, progress: Callable[[float], None]) -> None:
+    """Zeros and "don't care" chunks become holes. The optional checksum chunk is not checked."""
+    chunks, total = _index(source)
+    position = 0
+    for kind, size, stored_at in chunks:
+        source.seek(stored_at)
+        word = _read(source, 4) if kind == _FILL else b""
         if kind == _RAW or any(word):
             target.seek(position)
             for done in range(0, size, _STEP):
                 length = min(_STEP, size - done)
-                data = _read(source, length) if kind == _RAW else word * (length // 4)
-                target.write(data)
-                crc = zlib.crc32(data, crc)
+                target.write(_read(source, length) if kind == _RAW else word * (length // 4))
                 progress((position + done + length) / total)
-        # Android's writers disagree on how fills and skips enter the checksum.
-        crc_known = crc_known and kind == _RAW
         position += size
-    if position != total:
-        raise MediaError(f"its chunks cover {position} of {total} bytes")
     target.truncate(total)

@@ -10,6 +10,7 @@ from vold_py.kernel import programs
 from vold_py.kernel.programs import ANY_STATUS, Cancellation, Completed
 
 DEFAULT_TIMEOUT = 3600.0
+_STOCK = ("/usr/sbin/e2fsck", "/sbin/e2fsck", "/usr/bin/e2fsck")
 _CORRECTED = (1, 2, 3)
 """fsck(8): errors were corrected, or the system should be rebooted, or both."""
 
@@ -47,6 +48,16 @@ class Checker(NamedTuple):
         if problem := self.inspect():
             raise self._damaged(problem)
         return True
+
+    def would_pass_at_once(self) -> bool:
+        """Whether e2fsck would only read the superblock and group descriptors, and say "clean".
+
+        The kernel checks the same as it mounts, so the start of a program can be saved, provided
+        that a refused mount is followed by a real check. Only the system's own e2fsck is
+        predictable: one that the administrator has put ahead of it on the PATH always runs.
+        """
+        ext = superblocks.read_ext(self.device) if self.filesystem.driver == "ext4" else None
+        return bool(ext and ext.clean and not ext.check_due and programs.find("e2fsck") in _STOCK)
 
     def at_boot(self, *, read_only: bool, force: bool = False) -> bool:
         """Check as Android's `check` flag does. True if it was repaired."""

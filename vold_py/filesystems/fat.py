@@ -12,18 +12,15 @@ from vold_py.filesystems.superblocks import field
 from vold_py.kernel.block import read_at, write_at
 
 _LABEL = r"'.{0,44}?'"
-_HARMLESS = re.compile(
-    "|".join(
-        [
-            r"^fsck\.fat [^\n]*",
-            rf"^(?:Volume label|Label in boot sector is|There is no label[^'\n]*) {_LABEL}"
-            rf"(?: stored in root directory and label {_LABEL})?[^\n]*\n  Auto-[^\n]*",
-            r"^There are differences between boot sector.*?Not automatically fixing this\.",
-            r"^Free cluster summary uninitialized[^\n]*",
-            r"^Leaving filesystem unchanged\.",
-        ]
-    ),
-    re.MULTILINE | re.DOTALL,
+_HARMLESS = "(?ms)" + "|".join(
+    [
+        r"^fsck\.fat [^\n]*",
+        rf"^(?:Volume label|Label in boot sector is|There is no label[^'\n]*) {_LABEL}"
+        rf"(?: stored in root directory and label {_LABEL})?[^\n]*\n  Auto-[^\n]*",
+        r"^There are differences between boot sector.*?Not automatically fixing this\.",
+        r"^Free cluster summary uninitialized[^\n]*",
+        r"^Leaving filesystem unchanged\.",
+    ]
 )
 _MOST_ROOT_CLUSTERS = 4096
 
@@ -31,7 +28,7 @@ _MOST_ROOT_CLUSTERS = 4096
 def complaints(output: str) -> str:
     """What a failed `fsck.vfat -n` said, less the remarks that call for no repair."""
     rest, finished = re.subn(r"[^\n]*: \d+ files, \d+/\d+ clusters\s*\Z", "", output)
-    return _HARMLESS.sub("", rest).strip() or ("" if finished else "the check did not finish")
+    return re.sub(_HARMLESS, "", rest).strip() or ("" if finished else "the check did not finish")
 
 
 class _Layout:

@@ -1,6 +1,7 @@
 """The few superblock fields that decide whether to run a tool. The tools do the real work."""
 
 import struct
+import time
 from typing import NamedTuple
 
 from vold_py.kernel.block import read_at
@@ -8,6 +9,7 @@ from vold_py.kernel.block import read_at
 EXT_MAGIC = b"\x53\xef"
 F2FS_MAGIC = b"\x10\x20\xf5\xf2"
 _EROFS_MAGIC = b"\xe2\xe1\xf5\xe0"
+_MARKS_BEYOND_EXT = ((4086, b"SWAP"), (32769, b"CD001"), (32769, b"BEA01"), (65600, b"_BHRfS_M"))
 
 
 def field(data: bytes, offset: int, size: int = 4) -> int:
@@ -21,6 +23,8 @@ class Ext(NamedTuple):
     reserved_blocks: int
     inode_size: int
     clean: bool
+    check_due: bool
+    """By its mount count or interval, or because it has orphaned inodes."""
     needs_replay: bool
     panics_on_error: bool
 
@@ -33,6 +37,9 @@ def _parse_ext(raw: bytes) -> Ext | None:
     if raw[56:58] != EXT_MAGIC or field(raw, 24) > 6:
         return None
     incompat = field(raw, 96)
+    (most_mounts,) = struct.unpack_from("<h", raw, 54)
+    overdue = field(raw, 68) and not 0 <= time.time() - field(raw, 64) < field(raw, 68)
+    orphans = field(raw, 232) or field(raw, 100) & 0x10000
     wide = bool(incompat & 0x80)
     return Ext(
         block_size=1024 << field(raw, 24),
@@ -40,9 +47,20 @@ def _parse_ext(raw: bytes) -> Ext | None:
         reserved_blocks=field(raw, 8) | (field(raw, 340) << 32) * wide,
         inode_size=field(raw, 88, 2),
         clean=field(raw, 58, 2) == 1 and not incompat & 0x4,
+        check_due=bool(0 < most_mounts <= field(raw, 52, 2) or overdue or orphans),
         needs_replay=bool(incompat & 0x4),
         panics_on_error=field(raw, 60, 2) == 3,
     )
+
+
+def is_plainly_ext(device: str) -> bool:
+    """An ext superblock, and no mark of another filesystem that could have been laid over it.
+
+    libblkid reads all over the device to say the same, which takes longer than the mount does.
+    """
+    start = read_at(device, 0, 65608)
+    rivals = any(start.startswith(magic, offset) for offset, magic in _MARKS_BEYOND_EXT)
+    return start[:1024] == bytes(1024) and _parse_ext(start[1024:2048]) is not None and not rivals
 
 
 def filesystem_size(device: str) -> int | None:

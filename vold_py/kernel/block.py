@@ -27,11 +27,19 @@ def size_of(path: str) -> int:
 
 def read_at(path: str, offset: int, length: int) -> bytes:
     """Fewer bytes than `length` only where the device ends."""
-    with open(path, "rb") as device:
+    with open(path, "rb", buffering=0) as device:
         if offset >= device.seek(0, os.SEEK_END):
             return b""
-        device.seek(offset)
-        return device.read(length)
+        # These are single looks at a header, for which readahead only costs time.
+        os.posix_fadvise(device.fileno(), 0, 0, os.POSIX_FADV_RANDOM)
+        return os.pread(device.fileno(), length, offset)
+
+
+@contextlib.contextmanager
+def kept_cached(path: str) -> Iterator[None]:
+    """The kernel drops a device's cache at its last close, so each look would read it anew."""
+    with open(path, "rb", buffering=0):
+        yield
 
 
 def write_at(path: str, offset: int, data: bytes) -> None:

@@ -5,14 +5,16 @@ import errno
 import os
 import select
 import signal
-import subprocess
 import threading
 import time
 from collections.abc import Callable, Container, Iterator, Mapping, Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from vold_py.errors import UnsupportedError, VoldError
 from vold_py.kernel import inheritance
+
+if TYPE_CHECKING:
+    import subprocess
 
 ANY_STATUS = range(-64, 256)
 _SYSTEM_PATH = ("/usr/local/sbin", "/usr/sbin", "/sbin", "/usr/bin", "/bin")
@@ -105,8 +107,8 @@ def find(name: str, search_path: str = "") -> str | None:
     first = search_path.split(os.pathsep) if search_path else os.get_exec_path()
     directories = [*first, *_SYSTEM_PATH] if "/" not in name else [""]
     for directory in directories:
-        path = os.path.join(directory, name)
-        if "/" in path and os.path.isfile(path) and os.access(path, os.X_OK):
+        path = f"{directory}/{name}" if directory else name
+        if "/" in path and os.access(path, os.X_OK) and os.path.isfile(path):
             return path
     return None
 
@@ -142,6 +144,8 @@ def run(
     Raises ProgramError for a status outside `ok`, and a VoldError with ETIMEDOUT or ECANCELED
     after ending the program and its process group.
     """
+    import subprocess  # Many runs of mount-all start no program, and its import is slow.
+
     name = os.path.basename(argv[0])
     uid, gids = credentials or (None, None)
     with contextlib.ExitStack() as stack:
@@ -215,8 +219,10 @@ def _collect(
         os.close(exit_notice)
 
 
-def _end(process: subprocess.Popen[bytes]) -> None:
+def _end(process: "subprocess.Popen[bytes]") -> None:
     """SIGTERM first, so that a checker can leave the filesystem consistent."""
+    import subprocess
+
     for number in (signal.SIGTERM, signal.SIGKILL):
         if process.returncode is not None:
             return

@@ -22,6 +22,8 @@ _NOT_DATA = {
     "e3c9e316-0b5c-4db8-817d-f92df00215ae",  # Microsoft reserved
     "21686148-6449-6e6f-744e-656564454649",  # BIOS boot
 }
+_JUMPS = (b"\xeb", b"\xe9")
+"""The first byte of a FAT, exFAT or NTFS boot sector."""
 
 
 class Layout(NamedTuple):
@@ -65,8 +67,8 @@ class Disk:
 
     def survey(self) -> Layout:
         """Read the partition table, and bring the kernel's idea of it up to date."""
-        with self._lock:
-            node = self.node(self.device)
+        node = self.node(self.device)
+        with self._lock, block.kept_cached(node):
             rows, whole = self._read_table(node)
             if rows or whole:
                 self._tell_kernel(node, rows)
@@ -86,8 +88,8 @@ class Disk:
     def _read_table(self, node: str) -> tuple[dict[int, TableEntry], bool]:
         """The table's rows, or else whether a filesystem takes the whole disk.
 
-        A boot sector passes for a table (exFAT's does), and a table may leave an old superblock
-        in place. Where both are seen, a table counts only if it leads to a filesystem.
+        A boot sector can pass for a table, as exFAT's does, and a table can be written into an
+        old boot sector. Where both are seen, the table counts only if it leads to a filesystem.
         """
         size = self.device.size
         rows = {
@@ -95,6 +97,8 @@ class Disk:
             for row in blkid.partition_table(node)
             if 0 < row.start < size and row.size and not row.extended
         }
+        if rows and block.read_at(node, 0, 1) not in _JUMPS:
+            return rows, False
         whole = blkid.identify(node) != {}
 
         def holds_something(row: TableEntry) -> bool:

@@ -119,7 +119,7 @@ def _stage_and_move(
             undo.callback(drivers.await_helper_exit, node)
         undo.callback(layers.detach, site, staging, dev)
         warnings += _mount_or_read_only(driver, node, staging, chosen)
-        read_only = bool(os.statvfs(staging).f_flag & os.ST_RDONLY)
+        read_only = _is_read_only(driver, staging)
         if read_only and not (chosen.flags & MS_RDONLY or any("read-only" in w for w in warnings)):
             warnings.append("mounted read-only: its driver would not write to it")
         if site.settings.secure_dir:
@@ -129,6 +129,12 @@ def _stage_and_move(
         _move(staging, job.target, dev)
         undo.pop_all()
     return read_only
+
+
+def _is_read_only(driver: Driver, staging: str) -> bool:
+    if driver.helper:
+        return bool(os.statvfs(staging).f_flag & os.ST_RDONLY)
+    return not os.access(staging, os.W_OK)  # On FAT, statvfs would read the whole table.
 
 
 def _mount_or_read_only(driver: Driver, node: str, staging: str, chosen: Options) -> list[str]:
