@@ -29,7 +29,7 @@ define need
 	else echo "This is not Debian; make sure of these or their like: $(1)"; fi
 endef
 
-.PHONY: help venv python packages test-packages demo lint test test-host test-guest soak bench \
+.PHONY: help venv python python3-venv packages test-packages demo lint test test-host test-guest soak bench \
 	install uninstall clean
 
 help:

@@ -83,6 +83,12 @@ def test_the_sample_tables_are_free_of_warnings(name):
     assert vold_py("fstab", "--strict", PROJECT / "etc" / name).returncode == 0
 
 
+def test_mount_all_can_give_its_complaints_as_json_lines(box):
+    box.table("/dev/absent /a ext4 ro wiat\n")
+    lines = box.mount_all("--log-format=json").expect(255).stderr.splitlines()
+    assert [json.loads(line)["level"] for line in lines] == ["warning", "error"]
+
+
 def test_a_terminal_gets_a_tree_progress_and_colour_unless_it_declines(box):
     for name in "abc":
         images.make(box.images / f"{name}.img", "ext4")

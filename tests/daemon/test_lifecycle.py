@@ -68,12 +68,14 @@ def test_sigterm_unmounts_cards_but_leaves_a_busy_one_and_the_boot_mounts(box, c
     table = free.line("free") + busy.line("busy") + fixed.line("fixed", more=",nonremovable")
     daemon = start("/dev/a /a ext4 rw wait\n" + table, "--images", box.images)
     daemon.settle()
-    (box.root / "mnt/free/file").write_text("flushed")
+    for label in ("free", "busy"):
+        (box.root / "mnt" / label / "file").write_text("flushed")
     holder = box.spawn("sleep", "600", cwd=box.root / "mnt/busy")
     assert daemon.stop() == 0
     places = ("/a", "/mnt/free", "/mnt/busy", "/mnt/fixed")
     assert [bool(box.mount(place)) for place in places] == [True, False, True, True]
     assert images.read_ext(box.path / "card0.img", "file") == "flushed"
+    assert b"flushed" in (box.path / "card1.img").read_bytes()
     assert f"pid {holder.pid}" in daemon.logged("unmount_failed")[0]["error"]
 
 

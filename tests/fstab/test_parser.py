@@ -122,6 +122,7 @@ def test_a_value_on_a_bare_flag_does_not_set_it():
         (GOOD.replace("\n", "\r").encode(), "CR line"),
         (GOOD.replace(" ", "\xa0").encode(), "no-break space"),
         (GOOD.replace(" ", "\xa0").encode("latin-1"), "no-break space"),
+        (f"\x1b[32m{GOOD}\x1b[0m".encode(), "colour codes"),
         (GOOD.replace("wait", "wa\u200bit").encode(), "invisible"),
     ],
 )

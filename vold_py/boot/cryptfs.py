@@ -99,16 +99,26 @@ class Cryptfs:
         if name not in USAGE:
             raise CryptfsSyntaxError("Unknown cryptfs cmd")
         usage = CryptfsSyntaxError(f"Usage: cryptfs {name} {USAGE[name]}".strip())
-        if name in ("enablecrypto", "changepw"):
-            work = (self._parse_enable if name == "enablecrypto" else self._parse_change)(
-                arguments, usage
-            )
-        elif len(arguments) != bool(USAGE[name]):
-            raise usage
+        plain: dict[str, Callable[..., Awaitable[int | str]]] = {
+            "checkpw": self._checkpw,
+            "verifypw": self._verifypw,
+            "restart": self._restart,
+            "cryptocomplete": self._cryptocomplete,
+            "getpwtype": self._getpwtype,
+            "mountdefaultencrypted": self._mountdefaultencrypted,
+            "enablefilecrypto": self._enablefilecrypto,
+        }
+        work: Callable[[], Awaitable[int | str]]
+        if name == "enablecrypto":
+            work = self._parse_enable(arguments, usage)
+        elif name == "changepw":
+            work = self._parse_change(arguments, usage)
+        elif len(arguments) == len(USAGE[name].split()):
+            work = functools.partial(plain[name], *map(_secret, arguments))
         else:
-            work = functools.partial(getattr(self, f"_{name}"), *map(_secret, arguments))
+            raise usage
         async with self._mounter.lock:
-            answer: int | str = await work()
+            answer = await work()
         log.info("cryptfs", command=name, answer=answer)
         return answer
 

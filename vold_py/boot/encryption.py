@@ -83,17 +83,12 @@ def check_encryptable(run: Run, step: Step, secret: Secret, *, wipe: bool) -> No
         formatter(_mountable_line(step).fs_type)
     else:
         _check_filesystem_fits(safe)
-    if file := vault.key_file(entry, run.root):
-        _check_key_file(run, step, file)
-    if safe.key is None or (file and not safe.key.size):
-        if not file:
-            raise UsageError(f"the key partition of {step.place} was not found")
-    elif not (wipe and _is_footer(entry)):
+    if safe.key_file:
+        _check_key_file(run, step, safe.key_file)
+    elif safe.key is None:
+        raise UsageError(f"the key partition of {step.place} was not found")
+    if safe.key and safe.key.size and not (wipe and key_location(entry) == "footer"):
         _check_key_space(safe.key, wipe=wipe)
-
-
-def _is_footer(entry: Entry) -> bool:
-    return key_location(entry) == "footer"
 
 
 def _mountable_line(step: Step) -> Entry:
@@ -143,9 +138,8 @@ def _check_key_space(key: Span, *, wipe: bool) -> None:
 
 @contextlib.contextmanager
 def _devices(run: Run, step: Step) -> Iterator[tuple[Vault, str, str]]:
-    file = vault.key_file(step.lines[0], run.root)
     safe = find_vault(run, step)
-    if file and safe and not (safe.key and safe.key.size):
+    if safe and (file := safe.key_file) and not (safe.key and safe.key.size):
         with open(os.open(file, os.O_WRONLY | os.O_CREAT, 0o600), "wb") as created:
             created.write(bytes(luks.MIN_HEADER_SIZE))
         syscalls.syncfs(os.path.dirname(file))

@@ -1,6 +1,5 @@
 """Android's system properties, held in memory."""
 
-import contextlib
 import errno
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -51,10 +50,6 @@ class Properties(Mapping[str, str]):
         self._values[name] = value
         for listener in self._listeners:
             listener(name, value)
-
-    def retract(self, name: str) -> None:
-        with contextlib.suppress(KeyError):
-            del self._values[name]
 
     def listen(self, listener: Callable[[str, str], None]) -> None:
         self._listeners.append(listener)

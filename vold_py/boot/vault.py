@@ -33,6 +33,8 @@ class Vault(NamedTuple):
     """The partition, less its footer."""
     key: Span | None
     """None if the key's partition or file does not exist."""
+    key_file: str | None
+    """Where the key is, or would be made, if that is a file in the tree."""
     header: "Header | None"
     """None also where a header is left over from data that has since been replaced."""
     stale_header: bool
@@ -52,11 +54,16 @@ def footer_start(size: int) -> int:
     return max(size - FOOTER_SIZE, 0) // 4096 * 4096
 
 
-def key_file(entry: Entry, root: Root) -> str | None:
-    """Where the key would be, if the line names a file in the tree and not a partition."""
-    location = key_location(entry) or ""
-    is_file = location.startswith("/") and not location.startswith("/dev/")
-    return root.resolve(location) if is_file else None
+def _find_key(location: str, sources: Sources, root: Root) -> tuple[Span | None, str | None]:
+    """A file in the tree, or else whatever the location would mean as a line's source."""
+    if not location.startswith("/"):
+        return None, None
+    file = None if location.startswith("/dev/") else root.resolve(location)
+    if file and os.path.exists(file):
+        return Span.of(file), file
+    with contextlib.suppress(MissingError):
+        return sources.named(location), None
+    return None, file
 
 
 def inspect(entry: Entry, span: Span, sources: Sources, root: Root) -> Vault | None:
@@ -66,19 +73,17 @@ def inspect(entry: Entry, span: Span, sources: Sources, root: Root) -> Vault | N
         return None
     from vold_py.devices import luks
 
-    data, key = span, None
+    data, file = span, None
     if location == "footer":
         start = footer_start(span.size)
         data = span.cut(0, start)
-        key = span.cut(start, FOOTER_SIZE)._replace(name=f"the footer of {span.name}")
+        key: Span | None = span.cut(start, FOOTER_SIZE)._replace(name=f"the footer of {span.name}")
         android = span.read(span.size - _ANDROID_FOOTER_SIZE, 4)
     else:
-        file = key_file(entry, root)
-        with contextlib.suppress(MissingError):
-            key = Span.of(file) if file and os.path.exists(file) else sources.named(location)
+        key, file = _find_key(location, sources, root)
         android = key.read(0, 4) if key else b""
     header = luks.read_header(key) if key else None
     beginning = data.read(0, 4096)
     in_the_clear = is_erased(beginning) or size_declared_in(beginning) is not None
     stale = bool(header and header.started and in_the_clear)
-    return Vault(data, key, None if stale else header, stale, android in _ANDROID_MAGICS)
+    return Vault(data, key, file, None if stale else header, stale, android in _ANDROID_MAGICS)

@@ -129,7 +129,7 @@ def _add_boot(parser: argparse.ArgumentParser) -> None:
     add(
         "--log-format",
         choices=("console", "json"),
-        help="of the daemon's log (default: console on a terminal, else json)",
+        help="of stderr (default: console, but json for a daemon that is not on a terminal)",
     )
 
 

@@ -7,7 +7,7 @@ import os
 import signal
 import sys
 
-from vold_py.cli import arguments
+from vold_py.cli import arguments, output
 from vold_py.errors import FAILURES, UsageError, describe
 
 _HANDLERS = {
@@ -36,6 +36,8 @@ def _run() -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     args = arguments.parse(sys.argv[1:])
+    if args.command != "daemon" and getattr(args, "log_format", None) == "json":
+        output.complain_as_json()
     module, function = _HANDLERS[args.command]
     try:
         status: int = getattr(importlib.import_module(f"vold_py.cli.{module}"), function)(args)

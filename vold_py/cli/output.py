@@ -14,6 +14,7 @@ _COLORS = {
     **dict.fromkeys(("locked", "warning", "limited", "Checking", "Unmounting", "Formatting"), "33"),
     **dict.fromkeys(("skipped", "NoMedia"), "2"),
 }
+_as_json = False
 
 
 def use_color(stream: TextIO) -> bool:
@@ -42,9 +43,23 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]], indent:
         print(indent + "  ".join(padded).rstrip())
 
 
+def complain_as_json() -> None:
+    """Only on request, since loading structlog takes longer than a whole mount-all."""
+    from vold_py import log
+
+    global _as_json
+    _as_json = True
+    log.configure(json=True, color=False)
+
+
 def complain(place: str, severity: str, message: str) -> None:
     """In the form that editors and CI systems recognise."""
     sys.stdout.flush()
+    if _as_json:
+        import structlog
+
+        getattr(structlog.get_logger(), severity)("diagnostic", at=place, message=message)
+        return
     print(f"{place}: {_paint(severity, sys.stderr)}: {printable(message)}", file=sys.stderr)
 
 

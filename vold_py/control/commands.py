@@ -15,7 +15,7 @@ from vold_py.control import status
 from vold_py.control.protocol import Reply, Request, failure
 from vold_py.control.volume_commands import VolumeCommands
 from vold_py.devices import sysfs
-from vold_py.errors import FAILURES
+from vold_py.errors import FAILURES, describe
 from vold_py.kernel import holders
 from vold_py.kernel.mountinfo import is_within
 from vold_py.threads import in_thread, spawn
@@ -117,7 +117,7 @@ class Commands:
         except CryptfsSyntaxError as error:
             return [Reply(500, str(error))]
         except FAILURES as error:
-            log.warning("cryptfs_failed", command=words[0], error=str(error))
+            log.warning("cryptfs_failed", command=words[0], error=describe(error))
             return [failure("-1", error)]
         return [Reply(213 if isinstance(answer, str) else 200, str(answer))]
 

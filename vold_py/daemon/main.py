@@ -78,7 +78,7 @@ class Daemon:
         lines = self._boot.volume_lines()
         for line in lines:
             for warning in idle_flags(line):
-                log.info("flag_without_effect", volume=line.label, message=warning)
+                log.warning("flag_without_effect", volume=line.label, message=warning)
         self._manager.set_lines(lines)
         for volume in self._manager.volumes():
             if _state_property(volume) not in self._properties:

@@ -60,6 +60,22 @@ def attachment_of(device: BlockDevice) -> Attachment | None:
         raise
 
 
+_Backing = tuple[str, tuple[int, int] | None]
+"""A backing file's base name, and its identity if its path leads anywhere."""
+
+
+def _identity(file: os.stat_result) -> tuple[int, int]:
+    return (file.st_rdev, 0) if stat.S_ISBLK(file.st_mode) else (file.st_dev, file.st_ino)
+
+
+def _backing_of(device: BlockDevice) -> tuple[BlockDevice, _Backing] | None:
+    path = device.read("loop/backing_file")
+    try:
+        return device, (os.path.basename(path), _identity(os.stat(path)))
+    except OSError:
+        return (device, ("", None)) if path else None
+
+
 def _lock(image: str, backing: int, offset: int, size: int, *, exclusive: bool) -> None:
     """Shuts out another run that is attaching this image at this moment, and QEMU."""
     for _ in range(_LOCK_TRIES):
@@ -101,16 +117,21 @@ class LoopPool:
         self._is_slot = is_slot
         self._numbers = itertools.count()
         self._lock = threading.Lock()
-        self._known: dict[BlockDevice, Attachment] | None = None
+        self._known: dict[BlockDevice, _Backing] | None = None
 
     def attachments(self, image: str) -> list[Attachment]:
+        """The loop devices that have this file. One that sysfs rules out is not even opened."""
         file = os.stat(image)
         with self._lock:
             if self._known is None:
-                found = map(attachment_of, sysfs.disks("loop"))
-                self._known = {each.device: each for each in found if each}
-            candidates = [each.device for each in self._known.values() if each.backed_by(file)]
-        return [now for now in map(attachment_of, candidates) if now and now.backed_by(file)]
+                self._known = dict(filter(None, map(_backing_of, sysfs.disks("loop"))))
+            # From another mount namespace, the path may lead to another file here, or to none.
+            suspects = [
+                device
+                for device, (name, identity) in self._known.items()
+                if identity in (None, _identity(file)) or name == os.path.basename(image)
+            ]
+        return [now for now in map(attachment_of, suspects) if now and now.backed_by(file)]
 
     @contextlib.contextmanager
     def attached(
@@ -163,7 +184,7 @@ class LoopPool:
                         raise OSError(error.errno, error.strerror, image) from None
                     with self._lock:
                         if self._known is not None:
-                            self._known[device] = Attachment(device, loop.status(opened))
+                            self._known[device] = ("", _identity(os.fstat(backing.fileno())))
                     stack.enter_context(attempt.pop_all())
                     return node
         raise BusyError(f"no loop device is free for {image}")

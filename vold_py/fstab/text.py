@@ -16,6 +16,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _ODD_SPACES = "\xa0\u1680\u2000-\u200a\u202f\u205f\u3000\udca0"
+_COLOR_CODE = r"\x1b\[[0-9;]*[mK]"
 _INVISIBLE = "\xad\u200b-\u200f\u2060\ufeff"
 
 
@@ -51,6 +52,9 @@ def decode(data: bytes, file: str) -> tuple[str, list[Diagnostic]]:
     if "\r" in text:
         quirks.append("CRLF line ends" if "\r\n" in text else "CR line ends")
         text = re.sub("\r*\n|\r", "\n", text)
+    if re.search(_COLOR_CODE, text):
+        quirks.append("a terminal's colour codes")
+        text = re.sub(_COLOR_CODE, "", text)
     advice = "which Android does not read; save it as plain UTF-8 with LF line ends"
     found = [Diagnostic(file, 0, "warning", f"the file has {each}, {advice}") for each in quirks]
     if text.isascii():

@@ -110,13 +110,18 @@ class Disk:
 
     def _tell_kernel(self, node: str, rows: dict[int, TableEntry]) -> None:
         """Some kernels parse no tables, and keep the last card's partitions on a loop device."""
-        for partition in self.device.partitions():
+
+        def is_stale(partition: BlockDevice) -> bool:
             row = rows.get(partition.partition_number)
             is_extended = partition.size <= 4096
             spans_disk = not rows and partition.read("start") == "0"
-            if not (is_extended or spans_disk or (row and _agree(partition, row))):
-                with contextlib.suppress(OSError):
-                    block.forget_partition(node, partition.partition_number)
+            return not (is_extended or spans_disk or (row and _agree(partition, row)))
+
+        stale = list(filter(is_stale, self.device.partitions()))
+        # The layout of a disk that is in use may come from elsewhere, such as the command line.
+        for partition in stale if stale and not block.is_claimed(node) else ():
+            with contextlib.suppress(OSError):
+                block.forget_partition(node, partition.partition_number)
         known = {each.partition_number for each in self.device.partitions()}
         for row in rows.values():
             if row.number not in known:

@@ -18,6 +18,7 @@ from vold_py.devices.loop import attachment_of
 from vold_py.devices.sysfs import BlockDevice
 from vold_py.errors import FAILURES, VoldError, describe
 from vold_py.fstab.model import Entry, normal_path
+from vold_py.kernel import syscalls
 from vold_py.kernel.mountinfo import read_mounts
 from vold_py.kernel.programs import Cancellation
 from vold_py.threads import in_thread, spawn
@@ -294,8 +295,15 @@ class VolumeManager:
                 self.site.remove_nodes(binding.disk)
         for volume in self._volumes.values():
             if volume.mounted:
-                log.info("left_mounted", volume=volume.spec.label, path=volume.spec.mount_point)
+                await self._leave_mounted(volume.spec)
         self.site.close()
+
+    async def _leave_mounted(self, spec: Spec) -> None:
+        try:
+            await in_thread(lambda: syscalls.syncfs(self.site.root.resolve(spec.mount_point)))
+        except OSError as error:
+            log.warning("flush_failed", volume=spec.label, error=describe(error))
+        log.info("left_mounted", volume=spec.label, path=spec.mount_point)
 
 
 def _basis(lines: list[Entry], disk: Disk) -> object:
