@@ -12,7 +12,7 @@ SHARE = $(DESTDIR)$(PREFIX)/share/vold-py
 RELOCATE = sed -e 's|/usr/local/bin|$(PREFIX)/bin|' -e 's|^SYSCONFDIR=.*|SYSCONFDIR=$(SYSCONFDIR)|' \
 	-e 's|=-/etc/|=-$(SYSCONFDIR)/|'
 
-BASE_PACKAGES = libudev1 libblkid1 e2fsprogs dosfstools fusefat
+BASE_PACKAGES = libudev1 libblkid1 e2fsprogs dosfstools fuse3 fusefat
 RUN_PACKAGES = $(BASE_PACKAGES) cryptsetup-bin exfat-fuse exfatprogs f2fs-tools ntfs-3g
 TEST_PACKAGES = $(RUN_PACKAGES) android-sdk-libsparse-utils btrfs-progs busybox-static cpio \
 	debootstrap dmsetup erofs-utils fdisk git kmod mtd-utils mtools podman qemu-system-x86 runc \

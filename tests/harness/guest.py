@@ -33,6 +33,7 @@ def fetch_kernel():
         return
     CACHE.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=CACHE.parent) as scratch:
+        _output("apt-get", "update", "-qq")
         depends = _output("apt-cache", "depends", "linux-image-amd64", text=True).split()
         _output("apt-get", "download", "-qq", depends[depends.index("Depends:") + 1], cwd=scratch)
         tree = Path(scratch, "tree")
