@@ -21,12 +21,11 @@ services:
   reader:
     image: vold-py
     entrypoint: ["sleep", "infinity"]
-    init: true
+    stop_signal: SIGKILL
     network_mode: none
     healthcheck:
       disable: true
     depends_on:
-      vold-py:
-        condition: service_healthy
+      - vold-py
     volumes:
       - /srv/cards:/cards:rslave

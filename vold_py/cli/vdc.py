@@ -10,6 +10,7 @@ from vold_py.control.client import Client, cannot_connect, default_socket, final
 _EXIT_BY_CLASS = {2: 0, 3: 0, 4: 1, 5: 2}
 _EXIT_NO_DAEMON = 4
 _EXIT_USAGE = 64
+_EXIT_SIGPIPE = 141
 _USAGE = "usage: vdc [--socket PATH] [--wait] WORD... | monitor"
 _HELP = f"""{_USAGE}
 
@@ -52,8 +53,11 @@ def _read_password() -> str:
 
 
 def _show(message: bytes) -> None:
-    sys.stdout.buffer.write(message + b"\n")
-    sys.stdout.buffer.flush()
+    try:
+        sys.stdout.buffer.write(message + b"\n")
+        sys.stdout.buffer.flush()
+    except BrokenPipeError:  # As in `vdc monitor | head`; it says nothing about the daemon.
+        os._exit(_EXIT_SIGPIPE)
 
 
 def _command(client: Client, words: list[str]) -> int:
