@@ -91,7 +91,7 @@ class Soak:
         self.box.assert_nothing_left()
         assert self.box.loops() == []
         assert list(self.box.root.glob("dev/block/vold/*")) == []
-        assert [slot.device.partitions() for slot in self.slots.values()] == [[]] * SLOTS
+        assert not any(slot.device.partitions() for slot in self.slots.values())
 
     def footprint(self):
         """Resident bytes and open descriptors, once the last thread and client have gone."""

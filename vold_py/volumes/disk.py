@@ -7,7 +7,6 @@ import threading
 from collections.abc import Collection
 from typing import NamedTuple
 
-from vold_py.devices import nodes
 from vold_py.devices.sysfs import BlockDevice
 from vold_py.errors import BusyError, MediaError, VoldError
 from vold_py.fstab.model import AUTO
@@ -177,16 +176,6 @@ class Disk:
     def is_claimed(self, node: str) -> bool:
         with self._lock:
             return block.is_claimed(node)
-
-    def forget(self) -> None:
-        """Clear up after the card has gone."""
-        self._site.remove_nodes(self)
-        with contextlib.suppress(OSError):
-            stale = self.device.partitions() if self.device.name.startswith("loop") else []
-            if stale and not self.device.size:
-                with nodes.node_of(self.device) as node:
-                    for partition in stale:
-                        block.forget_partition(node, partition.partition_number)
 
 
 def _agree(partition: BlockDevice, row: TableEntry) -> bool:

@@ -161,6 +161,8 @@ class VolumeManager:
             await self._depart(binding)
             binding = None
         if binding is None:
+            if readers.has_stale_partitions(device):
+                await in_thread(lambda: readers.drop_partitions(device))
             if not device.size or not naming.lines_for(self._lines, device.devpath):
                 return self._free_seats(device.devpath)
             with contextlib.suppress(OSError):
@@ -189,7 +191,7 @@ class VolumeManager:
             devpath = binding.disk.device.devpath
             try:
                 await asyncio.gather(*(volume.remove() for volume in binding.volumes))
-                await in_thread(binding.disk.forget)
+                await in_thread(lambda: self.site.remove_nodes(binding.disk))
             finally:
                 del self._bindings[devpath]
                 self._free_seats(devpath)

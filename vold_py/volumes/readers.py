@@ -5,6 +5,7 @@ import os
 
 from vold_py.devices import nodes
 from vold_py.devices.sysfs import BlockDevice
+from vold_py.kernel import block
 
 _POLL_MSECS = "2000"
 _DEFAULT_POLL = "/sys/module/block/parameters/events_dfl_poll_msecs"
@@ -29,3 +30,15 @@ def enable_polling(device: BlockDevice) -> bool:
     if interval == "0":
         device.write("events_poll_msecs", _POLL_MSECS)
     return interval == "0"
+
+
+def has_stale_partitions(device: BlockDevice) -> bool:
+    """An emptied loop device keeps the partitions that were added to it, unlike real hardware."""
+    return device.name.startswith("loop") and not device.size and bool(device.partitions())
+
+
+def drop_partitions(device: BlockDevice) -> None:
+    """One that is still open stays; the device's next event brings another try."""
+    for partition in device.partitions():
+        with contextlib.suppress(OSError), nodes.node_of(device) as node:
+            block.forget_partition(node, partition.partition_number)
