@@ -201,6 +201,12 @@ def test_a_killed_child_is_fail(box):
     assert "killed by signal 9" in report["entries"][0]["detail"]
 
 
+def test_a_child_that_crashes_on_the_table_is_fail(box):
+    box.table("/dev/a /a ext4 ro nofail\n")
+    done = box.mount_all(env=box.fault("from vold_py.fstab import parser\nparser.parse = None"))
+    assert "child crashed" in done.expect(255).entries[0]["detail"]
+
+
 def test_the_daemon_outlives_a_killed_child(box, start):
     daemon = start("/dev/never /never ext4 ro wait\n", f"--wait-timeout={PATIENCE}", wait=False)
     me = psutil.Process(daemon.process.pid)

@@ -61,6 +61,8 @@ def test_mkswap_never_runs_over_a_filesystem(box, swapon):
 def test_a_free_zram_device_is_sized_used_and_reset(box, own_zram, swapon):
     node = f"/dev/{own_zram.name}"
     swapon(f"{node} none swap defaults zramsize={3 << 30},swapprio=0\n", images=False).expect(0)
+    run("swapoff", node)
+    box.boot("swapon-all", images=False).expect(0)
     assert (own_zram.size, swaps()[node]) == (3 << 30, 0)
     box.umount_all(images=False).expect(0)
     assert (own_zram.size, node in swaps()) == (0, False)

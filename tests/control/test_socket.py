@@ -63,7 +63,10 @@ def test_mountall_mounts_what_has_come_since_and_admits_what_has_not(box, start)
     assert daemon.ask("storage", "mountall")[0] == 400
     images.make(box.images / "a.img", "ext4")
     daemon.ok("storage", "mountall")
-    assert [mount["mount_point"] for mount in daemon.status()["mounts"]] == ["/a"]
+    images.make(box.images / "b.img", "ext4")
+    box.table("/dev/a /a ext4 rw check\n/dev/b /b ext4 ro wait\n")
+    daemon.ok("storage", "mountall")
+    assert [mount["mount_point"] for mount in daemon.status()["mounts"]] == ["/a", "/b"]
 
 
 def test_socat_works_with_newlines(daemon):

@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping
 
-from vold_py.boot.plan import Plan, Step, has_device, idle_flags, is_verified
+from vold_py.boot.plan import Phase, Step, has_device, idle_flags, is_verified, make_plan
+from vold_py.boot.properties import table_facts
 from vold_py.boot.results import Outcome, Report, overall
 from vold_py.boot.settings import BootSettings
 from vold_py.boot.sources import MissingError, Sources, slot_suffix
 from vold_py.errors import UsageError
 from vold_py.filesystems import options
-from vold_py.fstab.model import Entry
+from vold_py.fstab.model import Entry, Table
 from vold_py.fstab.words import flag_words
 
 _ACTIONS = {
@@ -19,7 +20,10 @@ _ACTIONS = {
 }
 
 
-def describe_plan(plan: Plan, settings: BootSettings, properties: Mapping[str, str]) -> Report:
+def describe_plan(
+    table: Table, phase: Phase, settings: BootSettings, properties: Mapping[str, str]
+) -> Report:
+    plan = make_plan(table, settings, properties, phase)
     sources = Sources(settings, properties, unpack=False)
 
     def planned(step: Step, entry: Entry) -> Outcome:
@@ -45,4 +49,5 @@ def describe_plan(plan: Plan, settings: BootSettings, properties: Mapping[str, s
         )
 
     outcomes = plan.decided + [planned(step, line) for step in plan.steps for line in step.lines]
-    return Report(overall(outcomes), sorted(outcomes, key=lambda each: each.line))
+    outcomes.sort(key=lambda each: each.line)
+    return Report(overall(outcomes), outcomes, table.warnings, table_facts(table.entries))

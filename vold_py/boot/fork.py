@@ -1,4 +1,4 @@
-"""mount_all as Android's init runs it: in a forked child, whose exit status is the result.
+"""mount_all as Android's init runs it: a forked child reads the table, mounts, and exits.
 
 The fork may come while other threads run. So the child takes no lock that they might hold: it
 does not log, writes only to its pipe, closes all that it inherited, and leaves by _exit.
@@ -11,22 +11,26 @@ import os
 import signal
 import threading
 from collections.abc import Callable, Mapping, Sequence
-from typing import BinaryIO, NoReturn
+from typing import Any, BinaryIO, NoReturn
 
 from vold_py.boot import mount_all
-from vold_py.boot.plan import Plan
+from vold_py.boot.plan import Phase, make_plan
+from vold_py.boot.properties import table_facts
 from vold_py.boot.results import Outcome, Report, Result, overall
 from vold_py.boot.run import Run
 from vold_py.boot.settings import BootSettings
 from vold_py.boot.sources import Progress
-from vold_py.fstab.model import Entry
+from vold_py.fstab.model import Diagnostic, Entry, Table
 from vold_py.kernel import blkid, inheritance, syscalls
+
+Send = Callable[[object], None]
 
 _HANDLED = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGUSR1)
 
 
 def run_forked(
-    plan: Plan,
+    load: Callable[[], Table],
+    phase: Phase,
     settings: BootSettings,
     properties: Mapping[str, str],
     *,
@@ -34,17 +38,26 @@ def run_forked(
     volumes: Sequence[Entry] = (),
     unlocked: str = "",
 ) -> Report:
-    """Blocks until the child has ended. The child dies with the thread that calls this."""
+    """The child calls `load` for its table. `volumes` are those of any other tables in use.
+
+    Blocks until the child has ended. The child dies with the thread that calls this.
+    """
     parent = os.getpid()
 
-    def work(send: Callable[[object], None]) -> Result:
+    def work(send: Send) -> Result:
+        table = load()
+        plan = make_plan(table, settings, properties, phase)
         outcomes = list(plan.decided)
+        pending = [Outcome.of(line, "planned", "") for step in plan.steps for line in step.lines]
+        facts = table_facts(table.entries)
+        send({"outcomes": outcomes + pending, "warnings": table.warnings, "facts": facts})
 
         def report(ended: list[Outcome]) -> None:
             outcomes.extend(ended)
             send({"outcomes": ended})
 
-        run = Run(settings, properties, lambda *now: send({"progress": now}), volumes, unlocked)
+        slots = [*table.volumes, *volumes]
+        run = Run(settings, properties, lambda *now: send({"progress": now}), slots, unlocked)
         with run.sources:
             mount_all.execute(run, plan.steps, report)
         return overall(outcomes)
@@ -63,14 +76,11 @@ def run_forked(
                 signal.pthread_sigmask(signal.SIG_SETMASK, mask)
                 os.close(writer)
             pipe.readline()
-        outcomes = _receive(pipe, progress)
-    status = os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])
-    return _report(plan, outcomes, status)
+        heard = _receive(pipe, progress)
+    return _concluded(heard, os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1]))
 
 
-def _be_the_child(
-    parent: int, pipe: int, work: Callable[[Callable[[object], None]], Result]
-) -> NoReturn:
+def _be_the_child(parent: int, pipe: int, work: Callable[[Send], Result]) -> NoReturn:
     result = Result.FAIL
     try:
         gc.disable()  # An inherited object's finalizer would close a descriptor that is now ours.
@@ -96,26 +106,35 @@ def _be_the_child(
         os._exit(result)
 
 
-def _receive(pipe: BinaryIO, progress: Progress) -> list[Outcome]:
-    outcomes = []
+def _receive(pipe: BinaryIO, progress: Progress) -> Report:
+    """What the child said. A line that it never finished is still `planned`."""
+    outcomes: list[Outcome] = []
+    table: dict[str, Any] = {"warnings": [], "facts": {}}
     for line in pipe:
         message = json.loads(line) if line.endswith(b"\n") else {}
         if "progress" in message:
             progress(*message["progress"])
-        for row in message.get("outcomes", ()):
-            outcome = Outcome(*row)
-            outcomes.append(outcome._replace(warnings=tuple(outcome.warnings)))
-    return outcomes
+        table = message if "facts" in message else table
+        outcomes += (Outcome(*row) for row in message.get("outcomes", ()))
+    ended = {each.line for each in outcomes if each.outcome != "planned"}
+    latest = [each for each in outcomes if each.outcome != "planned" or each.line not in ended]
+    latest.sort(key=lambda each: each.line)
+    return Report(
+        Result.FAIL, latest, [Diagnostic(*row) for row in table["warnings"]], table["facts"]
+    )
 
 
-def _report(plan: Plan, outcomes: list[Outcome], status: int) -> Report:
+def _concluded(heard: Report, status: int) -> Report:
+    finished = heard.facts and all(each.outcome != "planned" for each in heard.outcomes)
+    if finished and status in set(Result):
+        return heard._replace(result=Result(status))
     ending = f"was killed by signal {-status}" if status < 0 else f"crashed with status {status}"
-    heard = {outcome.line for outcome in outcomes}
-    lost = [
-        Outcome.of(line, "failed", f"the mount_all child {ending}", result=Result.FAIL)
-        for step in plan.steps
-        for line in step.lines
-        if line.line not in heard
-    ]
-    result = Result(status) if status in set(Result) and not lost else Result.FAIL
-    return Report(result, sorted(plan.decided + outcomes + lost, key=lambda each: each.line))
+
+    def lost(each: Outcome) -> Outcome:
+        detail = f"the mount_all child {ending}"
+        return each._replace(outcome="failed", detail=detail, result=Result.FAIL)
+
+    outcomes = [lost(each) if each.outcome == "planned" else each for each in heard.outcomes]
+    if outcomes == heard.outcomes:
+        outcomes.append(lost(Outcome(0, "", "", "", "failed", "")))
+    return heard._replace(outcomes=outcomes)

@@ -12,8 +12,8 @@ import structlog
 
 from vold_py.boot import filecrypt, reaction, swap, umount_all
 from vold_py.boot.fork import run_forked
-from vold_py.boot.plan import Phase, Plan, Step, has_device, key_location, make_plan
-from vold_py.boot.properties import Properties
+from vold_py.boot.plan import Phase, Step, has_device, key_location, make_plan
+from vold_py.boot.properties import Properties, table_facts
 from vold_py.boot.results import Outcome, Report, Result, most_pressing
 from vold_py.boot.run import Run
 from vold_py.boot.settings import BootSettings
@@ -37,6 +37,13 @@ def load_table(path: str) -> Table:
     return table
 
 
+def _stamp(path: str) -> object:
+    with contextlib.suppress(OSError):
+        status = os.stat(path)
+        return status.st_ino, status.st_size, status.st_ctime_ns
+    return None
+
+
 class Mounter:
     def __init__(self, settings: BootSettings, properties: Properties) -> None:
         self.settings = settings
@@ -46,6 +53,7 @@ class Mounter:
         self.on_tables_changed: Callable[[], None] = lambda: None
         self.lock = asyncio.Lock()
         """Held while partitions are mounted, unmounted or encrypted."""
+        self._stamps: dict[str, object] = {}
         self._outcomes: dict[tuple[str, int], Outcome] = {}
         self._results: dict[tuple[str, Phase], Result] = {}
 
@@ -56,10 +64,14 @@ class Mounter:
         return Sources(self.settings, dict(self.properties), unpack=False)
 
     def table(self, path: str) -> Table:
-        """Read once, and from then on only by `reread`, unless it could not be read at all."""
-        if path not in self.tables or not self.tables[path].entries:
-            self.tables[path] = load_table(path)
-            self._tables_changed()
+        """Read it if it is new or has been edited. An edit that brings errors is not taken."""
+        stamp = _stamp(path)
+        if path not in self.tables or stamp != self._stamps.get(path):
+            self._stamps[path] = stamp
+            table, old = load_table(path), self.tables.get(path)
+            if not (table.errors and old and old.entries):
+                self.tables[path] = table
+                self._tables_changed()
         return self.tables[path]
 
     def reread(self) -> None:
@@ -71,7 +83,7 @@ class Mounter:
         self._tables_changed()
 
     def _tables_changed(self) -> None:
-        self.properties.describe_table(self.lines())
+        self.properties.publish_changed(table_facts(self.lines()))
         self.on_tables_changed()
 
     async def beside(self, work: Callable[[Run], T]) -> T:
@@ -87,10 +99,9 @@ class Mounter:
 
     async def mount_all(self, path: str, phase: Phase = "all") -> Report:
         started = time.monotonic()
-        table = self.table(path)
+        self.table(path)
         async with self.lock:
-            plan = make_plan(table, self.settings, self.properties, phase)
-            report = await self._execute(path, plan, self.settings)
+            report = await self._execute(path, lambda: parser.load(path), self.settings, phase)
         elapsed = round((time.monotonic() - started) * 1000)
         log.info("mount_all", table=path, phase=phase, result=report.result.name, ms=elapsed)
         self._set_result(path, phase, report.result)
@@ -105,12 +116,14 @@ class Mounter:
     async def mount_lines(self, table: Table, settings: BootSettings) -> None:
         """For an rc file's `mount`, whose result is logged and triggers nothing."""
         async with self.lock:
-            await self._execute(table.file, make_plan(table, settings, self.properties), settings)
+            await self._execute(table.file, lambda: table, settings)
+
+    def _table_within(self, path: str, place: str) -> Table:
+        entries = self.tables[path].entries
+        return Table(path, tuple(each for each in entries if is_within(each.place, place)), ())
 
     def steps_within(self, path: str, place: str) -> list[Step]:
-        table = self.tables[path]
-        inside = tuple(entry for entry in table.entries if is_within(entry.place, place))
-        return make_plan(Table(path, inside, ()), self.settings, self.properties).steps
+        return make_plan(self._table_within(path, place), self.settings, self.properties).steps
 
     async def mount_within(
         self, path: str, place: str, password: bytes = filecrypt.DEFAULT_PASSWORD
@@ -118,8 +131,8 @@ class Mounter:
         """Mount a partition that has been unlocked, and those inside it. Hold the lock."""
         settings = self.settings._replace(no_encrypt=True)
         unlocked = place if password != filecrypt.DEFAULT_PASSWORD else ""
-        plan = Plan(self.steps_within(path, place), [])
-        return await self._execute(path, plan, settings, unlocked, password)
+        table = self._table_within(path, place)
+        return await self._execute(path, lambda: table, settings, "all", unlocked, password)
 
     @contextlib.asynccontextmanager
     async def unmounted(self, path: str, place: str) -> AsyncIterator[None]:
@@ -157,8 +170,9 @@ class Mounter:
     async def _execute(
         self,
         path: str,
-        plan: Plan,
+        load: Callable[[], Table],
         settings: BootSettings,
+        phase: Phase = "all",
         unlocked: str = "",
         password: bytes = filecrypt.DEFAULT_PASSWORD,
     ) -> Report:
@@ -166,7 +180,13 @@ class Mounter:
 
         def work() -> Report:
             report = run_forked(
-                plan, settings, properties, progress=_log_start, volumes=volumes, unlocked=unlocked
+                load,
+                phase,
+                settings,
+                properties,
+                progress=_log_start,
+                volumes=volumes,
+                unlocked=unlocked,
             )
             return reaction.finish(report, settings.root, password)
 

@@ -2,7 +2,7 @@
 
 import errno
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
 from vold_py.errors import UsageError
 from vold_py.fstab.model import Entry
@@ -54,18 +54,21 @@ class Properties(Mapping[str, str]):
     def listen(self, listener: Callable[[str, str], None]) -> None:
         self._listeners.append(listener)
 
-    def describe_table(self, entries: Iterable[Entry]) -> None:
-        """Publish the properties that Android's vold derives from its fstab."""
-        lines = list(entries)
-        facts = {
-            "adoptable": any(e.has("voldmanaged") and e.has("encryptable") for e in lines),
-            "quota": any(e.has("quota") for e in lines),
-            "reserved": any(e.number("reservedsize") or _reserves_root(e) for e in lines),
-            "compress": any(e.has("fscompress") for e in lines),
-        }
-        for name, fact in facts.items():
-            if self.get(f"vold.has_{name}") != str(int(fact)):
-                self.publish(f"vold.has_{name}", str(int(fact)))
+    def publish_changed(self, facts: Mapping[str, str]) -> None:
+        for name, value in facts.items():
+            if self.get(name) != value:
+                self.publish(name, value)
+
+
+def table_facts(lines: Sequence[Entry]) -> dict[str, str]:
+    """The properties that Android's vold derives from its fstab."""
+    facts = {
+        "adoptable": any(e.has("voldmanaged") and e.has("encryptable") for e in lines),
+        "quota": any(e.has("quota") for e in lines),
+        "reserved": any(e.number("reservedsize") or _reserves_root(e) for e in lines),
+        "compress": any(e.has("fscompress") for e in lines),
+    }
+    return {f"vold.has_{name}": str(int(fact)) for name, fact in facts.items()}
 
 
 def _reserves_root(entry: Entry) -> bool:

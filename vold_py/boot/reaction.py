@@ -41,7 +41,8 @@ def finish(report: Report, root: Root, password: bytes = filecrypt.DEFAULT_PASSW
         return outcome
 
     outcomes = [finished(outcome) for outcome in report.outcomes]
-    return Report(report.result if outcomes == report.outcomes else Result.FAIL, outcomes)
+    result = report.result if outcomes == report.outcomes else Result.FAIL
+    return report._replace(result=result, outcomes=outcomes)
 
 
 def announce(result: Result, properties: Properties) -> str:

@@ -1,10 +1,11 @@
 """What mount_all reports."""
 
 import enum
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from types import MappingProxyType
 from typing import Literal, NamedTuple
 
-from vold_py.fstab.model import Entry
+from vold_py.fstab.model import Diagnostic, Entry
 
 Kind = Literal["mounted", "skipped", "failed", "locked", "planned", "unmounted"]
 
@@ -41,7 +42,7 @@ class Outcome(NamedTuple):
     fs_type: str
     outcome: Kind
     detail: str
-    warnings: tuple[str, ...] = ()
+    warnings: Sequence[str] = ()
     result: int = Result.NOT_ENCRYPTED
     """This line's share of the overall result."""
 
@@ -79,3 +80,7 @@ class Report(NamedTuple):
     result: Result
     outcomes: list[Outcome]
     """In file order."""
+    warnings: Sequence[Diagnostic] = ()
+    """About the table's text. Its errors are among the outcomes."""
+    facts: Mapping[str, str] = MappingProxyType({})
+    """The properties that follow from the table."""

@@ -108,14 +108,15 @@ def _label(run: Run, entry: Entry) -> str:
     return f"vold-{zlib.crc32(os.fsencode(f'{run.root.directory}:{_zram_name(entry)}')):08x}"
 
 
+def _is_ours(run: Run, entry: Entry, device: BlockDevice) -> bool:
+    with nodes.node_of(device) as node:
+        identity = probe.identify(node) if device.size else None
+    return identity is not None and identity.label == _label(run, entry)
+
+
 def _our_zram(run: Run, entry: Entry) -> BlockDevice | None:
-    for device in _active():
-        if device.name.startswith("zram"):
-            with nodes.node_of(device) as node:
-                identity = probe.identify(node)
-            if identity and identity.label == _label(run, entry):
-                return device
-    return None
+    in_use = (device for device in _active() if device.name.startswith("zram"))
+    return next((device for device in in_use if _is_ours(run, entry, device)), None)
 
 
 def _named_zram(run: Run, entry: Entry) -> BlockDevice | None:
@@ -140,6 +141,8 @@ def _enable_zram(run: Run, entry: Entry, warnings: list[str]) -> str:
             device = zram.add()
             undo.callback(zram.remove, device)
         in_use = BusyError(f"{device.name} is in use", hint="name a free one; it was left alone")
+        if size and _is_ours(run, entry, device):
+            device.write("reset", "1")  # Someone ran swapoff. The kernel refuses if it is open.
         if size and device.size:
             raise in_use
         if size:

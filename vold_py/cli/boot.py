@@ -1,12 +1,13 @@
 """`vold-py mount-all`, `swapon-all` and `umount-all`."""
 
 import argparse
+import functools
 import json
 import os
 
 from vold_py.boot import reaction
 from vold_py.boot.fork import run_forked
-from vold_py.boot.plan import make_plan
+from vold_py.boot.plan import Phase, make_plan
 from vold_py.boot.properties import Properties
 from vold_py.boot.results import Outcome, Report, overall
 from vold_py.boot.run import Run
@@ -16,7 +17,7 @@ from vold_py.cli.fstab import print_diagnostics
 from vold_py.cli.progress import ProgressLine
 from vold_py.errors import UsageError, VoldError, printable
 from vold_py.fstab import parser
-from vold_py.fstab.model import Table, normal_path
+from vold_py.fstab.model import normal_path
 from vold_py.kernel.paths import Root
 
 
@@ -41,13 +42,6 @@ def settings_from(args: argparse.Namespace) -> BootSettings:
 def require_root(what: str) -> None:
     if os.geteuid():
         raise VoldError(f"{what} needs root", hint="run it with sudo")
-
-
-def _load(path: str) -> Table:
-    """Its errors are reported later, as failed lines."""
-    table = parser.load(path)
-    print_diagnostics([found for found in table.diagnostics if found.severity == "warning"])
-    return table
 
 
 def _complain(file: str, outcomes: list[Outcome]) -> None:
@@ -98,25 +92,25 @@ def _print_json(file: str, report: Report, **more: object) -> None:
 
 
 def mount_all(args: argparse.Namespace) -> int:
-    settings, properties, table = settings_from(args), Properties(args.prop), _load(args.fstab)
-    properties.describe_table(table.entries)
-    plan = make_plan(table, settings, properties, args.phase or "all")
+    settings, properties = settings_from(args), Properties(args.prop)
+    phase: Phase = args.phase or "all"
+    load = functools.partial(parser.load, args.fstab)
     event = ""
     if args.dry_run:
         from vold_py.boot.dry_run import describe_plan
 
-        report = describe_plan(plan, settings, properties)
+        report = describe_plan(load(), phase, settings, properties)
     else:
         with ProgressLine() as progress:
-            report = run_forked(
-                plan, settings, properties, progress=progress, volumes=table.volumes
-            )
+            report = run_forked(load, phase, settings, properties, progress=progress)
         report = reaction.finish(report, settings.root)
-        event = "" if args.phase == "early" else reaction.announce(report.result, properties)
+        event = "" if phase == "early" else reaction.announce(report.result, properties)
+    properties.publish_changed(report.facts)
+    print_diagnostics(report.warnings)
     if args.json:
-        _print_json(table.file, report, properties=dict(properties), triggers=[event] * bool(event))
+        _print_json(args.fstab, report, properties=dict(properties), triggers=[event] * bool(event))
     else:
-        print_report(table.file, report, None if args.dry_run else settings.root)
+        print_report(args.fstab, report, None if args.dry_run else settings.root)
         print("a dry run: nothing was changed" if args.dry_run else f"result: {report.result.name}")
     return report.result
 
@@ -125,8 +119,8 @@ def swapon_all(args: argparse.Namespace) -> int:
     from vold_py.boot import swap
 
     require_root("swapon-all")
-    settings, table = settings_from(args), _load(args.fstab)
-    print_diagnostics(table.errors)
+    settings, table = settings_from(args), parser.load(args.fstab)
+    print_diagnostics(table.diagnostics)
     with ProgressLine() as progress:
         run = Run(settings, Properties(args.prop), progress, table.volumes)
         with run.sources:

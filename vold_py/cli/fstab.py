@@ -2,6 +2,7 @@
 
 import argparse
 import json
+from collections.abc import Iterable
 
 from vold_py.cli import output
 from vold_py.fstab import parser
@@ -9,7 +10,7 @@ from vold_py.fstab.model import Diagnostic, Entry
 from vold_py.fstab.words import flag_words
 
 
-def print_diagnostics(diagnostics: list[Diagnostic]) -> None:
+def print_diagnostics(diagnostics: Iterable[Diagnostic]) -> None:
     for found in diagnostics:
         output.complain(found.place, found.severity, found.message)
 
@@ -31,5 +32,5 @@ def run(args: argparse.Namespace) -> int:
         if table.entries:
             header = ("LINE", "MOUNT POINT", "TYPE", "SOURCE", "OPTIONS", "FS_MGR FLAGS")
             output.print_table(header, map(_row, table.entries))
-        print_diagnostics(list(table.diagnostics))
+        print_diagnostics(table.diagnostics)
     return int(bool(table.diagnostics if args.strict else table.errors))

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from vold_py.boot import reaction, swap
 from vold_py.boot.dry_run import describe_plan
-from vold_py.boot.plan import Phase, make_plan
+from vold_py.boot.plan import Phase
 from vold_py.boot.properties import Properties
 from vold_py.boot.rc.commands import find_table, phase_of
 from vold_py.boot.rc.parser import Command, Loader
@@ -20,9 +20,8 @@ from vold_py.fstab import parser
 
 
 def _show_table(path: str, settings: BootSettings, properties: Properties, phase: Phase) -> Result:
-    table = parser.load(path)
-    print_diagnostics([found for found in table.diagnostics if found.severity == "warning"])
-    report = describe_plan(make_plan(table, settings, properties, phase), settings, properties)
+    report = describe_plan(parser.load(path), phase, settings, properties)
+    print_diagnostics(report.warnings)
     print_report(path, report, None)
     return report.result
 

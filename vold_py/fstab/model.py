@@ -108,6 +108,10 @@ class Table(NamedTuple):
         return [each for each in self.diagnostics if each.severity == "error"]
 
     @property
+    def warnings(self) -> list[Diagnostic]:
+        return [each for each in self.diagnostics if each.severity == "warning"]
+
+    @property
     def volumes(self) -> list[Entry]:
         """The usable `voldmanaged` lines. Several may share a label."""
         return [entry for entry in self.entries if entry.label]

@@ -10,6 +10,7 @@ import errno
 import itertools
 import os
 from collections.abc import Callable, Collection, Sequence
+from typing import NamedTuple
 
 import structlog
 
@@ -33,13 +34,18 @@ from vold_py.volumes.volume import Listener, Volume
 log = structlog.get_logger()
 
 
+class _Basis(NamedTuple):
+    lines: list[Entry]
+    partitions: set[tuple[int, str, int]]
+
+
 class _Binding:
     """A card, and the volumes that it has now."""
 
     def __init__(self, disk: Disk) -> None:
         self.disk = disk
         self.volumes: list[Volume] = []
-        self.basis: object = None
+        self.basis: _Basis | None = None
         """The lines and partitions that the volumes were made from."""
         self.departure: asyncio.Task[None] | None = None
 
@@ -219,7 +225,9 @@ class VolumeManager:
         """Give a card the volumes that its lines and its partitions call for."""
         disk = binding.disk
         lines = naming.lines_for(self._lines, disk.device.devpath)
-        if binding.basis == _basis(lines, disk):
+        before, now = binding.basis, _basis(lines, disk)
+        # Partitions that only go are a card on its way out, which is not to be opened again.
+        if before and before.lines == now.lines and now.partitions <= before.partitions:
             return
         seats = [(line, self._seat(line, disk.device.devpath)) for line in lines]
         layout = None
@@ -308,9 +316,11 @@ class VolumeManager:
         log.info("left_mounted", volume=spec.label, path=spec.mount_point)
 
 
-def _basis(lines: list[Entry], disk: Disk) -> object:
-    partitions = [(each.dev, each.read("start"), each.size) for each in disk.device.partitions()]
-    return [line._replace(line=0) for line in lines], partitions
+def _basis(lines: list[Entry], disk: Disk) -> _Basis:
+    parts = {
+        (each.partition_number, each.read("start"), each.size) for each in disk.device.partitions()
+    }
+    return _Basis([line._replace(line=0) for line in lines], parts)
 
 
 async def _automount(volume: Volume, layout: Layout | None) -> None:
