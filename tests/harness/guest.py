@@ -108,6 +108,7 @@ def _write_job(share, command):
         f"cd {shlex.quote(os.getcwd())}",
         shlex.join(command),
         f"echo $? >{share}/status",
+        "echo 0 >/proc/sys/kernel/printk",
         "busybox poweroff -f",
     ]
     (share / "job").write_text("\n".join(steps) + "\n")

@@ -4,7 +4,6 @@ The fork may come while other threads run. So the child takes no lock that they 
 does not log, writes only to its pipe, closes all that it inherited, and leaves by _exit.
 """
 
-import contextlib
 import gc
 import json
 import os
@@ -21,7 +20,7 @@ from vold_py.boot.run import Run
 from vold_py.boot.settings import BootSettings
 from vold_py.boot.sources import Progress
 from vold_py.fstab.model import Diagnostic, Entry, Table
-from vold_py.kernel import blkid, inheritance, syscalls
+from vold_py.kernel import inheritance, syscalls
 
 Send = Callable[[object], None]
 
@@ -62,8 +61,6 @@ def run_forked(
             mount_all.execute(run, plan.steps, report)
         return overall(outcomes)
 
-    with contextlib.suppress(Exception):
-        blkid.library()  # Loaded once, not by every child. A lack is reported with each line.
     reader, writer = os.pipe()
     with open(reader, "rb") as pipe:
         with inheritance.spawning():

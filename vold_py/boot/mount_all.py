@@ -16,7 +16,7 @@ from vold_py.fstab.model import Entry
 from vold_py.kernel.mountinfo import is_within
 
 _FIRST_THREADS = 2
-_STALL_SECONDS = 0.005
+_STALL_SECONDS = 0.01
 
 
 def execute(run: Run, steps: list[Step], report: Callable[[list[Outcome]], None]) -> None:

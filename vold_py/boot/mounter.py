@@ -18,10 +18,10 @@ from vold_py.boot.results import Outcome, Report, Result, most_pressing
 from vold_py.boot.run import Run
 from vold_py.boot.settings import BootSettings
 from vold_py.boot.sources import Sources, slot_suffix
-from vold_py.errors import FAILURES, UsageError, describe
+from vold_py.errors import FAILURES, UnsupportedError, UsageError, describe
 from vold_py.fstab import parser
 from vold_py.fstab.model import Entry, Table, normal_path
-from vold_py.kernel import block
+from vold_py.kernel import blkid, block
 from vold_py.kernel.mountinfo import is_within, mount_at, read_mounts
 from vold_py.threads import in_thread
 
@@ -56,6 +56,8 @@ class Mounter:
         self._stamps: dict[str, object] = {}
         self._outcomes: dict[tuple[str, int], Outcome] = {}
         self._results: dict[tuple[str, Phase], Result] = {}
+        with contextlib.suppress(UnsupportedError):  # Whatever needs it reports its lack.
+            blkid.library()  # Loaded now, so that no fork finds another thread in the middle of it.
 
     def lines(self) -> list[Entry]:
         return [entry for table in self.tables.values() for entry in table.entries]

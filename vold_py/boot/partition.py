@@ -40,6 +40,7 @@ class Partition:
         self.run = run
         self.entry = entry
         self.warnings = idle_flags(entry)
+        self._drivers: dict[str, drivers.Driver] = {}
         self._verify = is_verified(entry) and run.properties.get("ro.secure") != "0"
         if is_verified(entry) and not self._verify:
             self.warnings.append("not verified, because ro.secure is 0")
@@ -82,7 +83,9 @@ class Partition:
         return Outcome.of(self.entry, kind, detail, self.warnings, result)
 
     def _driver(self, fs_type: str) -> drivers.Driver:
-        return drivers.choose(fs_type, self.run.settings.fuse_vfat)
+        if fs_type not in self._drivers:
+            self._drivers[fs_type] = drivers.choose(fs_type, self.run.settings.fuse_vfat)
+        return self._drivers[fs_type]
 
     def _find(self) -> Span:
         entry = self.entry
@@ -136,7 +139,7 @@ class Partition:
         """The device to mount, and what it holds."""
         tree = self._hash_tree(span) if self._verify else None
         device = held.enter_context(exposed(span, self.run.loops, read_only=self.entry.read_only))
-        held.enter_context(block.kept_cached(device))
+        held.enter_context(block.opened(device))
         if self.entry.read_only:
             held.enter_context(block.writes_refused(device))
         # Probed below verity, where one bad block of a file cannot make the whole probe fail.

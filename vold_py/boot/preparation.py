@@ -54,7 +54,7 @@ def prepare(run: Run, entry: Entry, device: str, partition_size: int, warnings: 
         return ""
     checker = Checker(filesystem, device, run.settings.check_timeout)
     done = []
-    if entry.has("check") and checker.would_pass_at_once():
+    if entry.has("check") and run.stock_e2fsck and checker.would_pass_at_once():
         done.append(CLEAN)
     elif entry.has("check"):
         with run.activity(f"checking {entry.mount_point}"):

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from vold_py.boot.settings import BootSettings
 from vold_py.boot.sources import Progress, Sources
 from vold_py.devices.loop import LoopPool
+from vold_py.filesystems.check import has_stock_e2fsck
 from vold_py.fstab.model import Entry
 from vold_py.kernel.mountinfo import Mount, mount_at, read_mounts
 
@@ -33,6 +34,7 @@ class Run:
         self.loops = LoopPool(lambda devpath: any(line.matches(devpath) for line in volumes))
         self.deadline = time.monotonic() + settings.wait_timeout
         """One for every line, so that their waits overlap."""
+        self.stock_e2fsck = has_stock_e2fsck()
         self._progress = progress
         self._mounted_before = {mount.mount_point for mount in read_mounts()}
 

@@ -15,6 +15,11 @@ _CORRECTED = (1, 2, 3)
 """fsck(8): errors were corrected, or the system should be rebooted, or both."""
 
 
+def has_stock_e2fsck() -> bool:
+    """Only the system's own is predictable, not one that is put ahead of it on the PATH."""
+    return programs.find("e2fsck") in _STOCK
+
+
 class Checker(NamedTuple):
     filesystem: Filesystem
     device: str
@@ -53,11 +58,10 @@ class Checker(NamedTuple):
         """Whether e2fsck would only read the superblock and group descriptors, and say "clean".
 
         The kernel checks the same as it mounts, so the start of a program can be saved, provided
-        that a refused mount is followed by a real check. Only the system's own e2fsck is
-        predictable: one that the administrator has put ahead of it on the PATH always runs.
+        that a refused mount is followed by a real check.
         """
         ext = superblocks.read_ext(self.device) if self.filesystem.driver == "ext4" else None
-        return bool(ext and ext.clean and not ext.check_due and programs.find("e2fsck") in _STOCK)
+        return bool(ext and ext.clean and not ext.check_due)
 
     def at_boot(self, *, read_only: bool, force: bool = False) -> bool:
         """Check as Android's `check` flag does. True if it was repaired."""

@@ -29,7 +29,8 @@ def make_directory(root: Root, path: str) -> str:
     """
     directory = root.resolve(path)
     try:
-        os.makedirs(directory, 0o755, exist_ok=True)
+        if not os.path.isdir(directory):
+            os.makedirs(directory, 0o755, exist_ok=True)
     except OSError as error:
         if error.errno != errno.EROFS:
             raise

@@ -19,27 +19,30 @@ _BLKPG_DEL_PARTITION = 2
 _FITRIM = 0xC0185879
 
 
+@contextlib.contextmanager
+def opened(path: str) -> Iterator[int]:
+    """For reading. The kernel drops a device's cache at its last close, so this also keeps that."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        yield descriptor
+    finally:
+        os.close(descriptor)
+
+
 def size_of(path: str) -> int:
     """In bytes, of a block device or a file."""
-    with open(path, "rb", buffering=0) as device:
-        return device.seek(0, os.SEEK_END)
+    with opened(path) as device:
+        return os.lseek(device, 0, os.SEEK_END)
 
 
 def read_at(path: str, offset: int, length: int) -> bytes:
     """Fewer bytes than `length` only where the device ends."""
-    with open(path, "rb", buffering=0) as device:
-        if offset >= device.seek(0, os.SEEK_END):
-            return b""
+    if offset + length >= 1 << 63:  # A damaged header can point anywhere.
+        return b""
+    with opened(path) as device:
         # These are single looks at a header, for which readahead only costs time.
-        os.posix_fadvise(device.fileno(), 0, 0, os.POSIX_FADV_RANDOM)
-        return os.pread(device.fileno(), length, offset)
-
-
-@contextlib.contextmanager
-def kept_cached(path: str) -> Iterator[None]:
-    """The kernel drops a device's cache at its last close, so each look would read it anew."""
-    with open(path, "rb", buffering=0):
-        yield
+        os.posix_fadvise(device, 0, 0, os.POSIX_FADV_RANDOM)
+        return os.pread(device, length, offset)
 
 
 def write_at(path: str, offset: int, data: bytes) -> None:
@@ -52,8 +55,8 @@ def write_at(path: str, offset: int, data: bytes) -> None:
 
 
 def flush(path: str) -> None:
-    with open(path, "rb", buffering=0) as device:
-        os.fsync(device.fileno())
+    with opened(path) as device:
+        os.fsync(device)
 
 
 def discard(path: str) -> None:
@@ -63,7 +66,7 @@ def discard(path: str) -> None:
 
 
 def is_read_only(path: str) -> bool:
-    with open(path, "rb", buffering=0) as device:
+    with opened(path) as device:
         return fcntl.ioctl(device, _BLKROGET, bytes(4)) != bytes(4)
 
 
@@ -73,7 +76,7 @@ def writes_refused(path: str) -> Iterator[None]:
     if is_read_only(path):
         yield
         return
-    with open(path, "rb", buffering=0) as device:
+    with opened(path) as device:
         fcntl.ioctl(device, _BLKROSET, struct.pack("i", 1))
         try:
             yield
@@ -101,7 +104,7 @@ def is_claimed(path: str) -> bool:
     """
     try:
         # Opened plainly first, so that waking a slow device does not hold up other threads.
-        with open(path, "rb", buffering=0), inheritance.withheld():
+        with opened(path), inheritance.withheld():
             os.close(os.open(path, os.O_RDONLY | os.O_EXCL))
     except OSError as error:
         if error.errno != errno.EBUSY:
@@ -132,5 +135,5 @@ def forget_partition(disk: str, number: int) -> None:
 def _blkpg(disk: str, operation: int, number: int, start: int, size: int) -> None:
     partition = ctypes.create_string_buffer(struct.pack("qqi132x", start, size, number))
     request = struct.pack("iiiP", operation, 0, len(partition), ctypes.addressof(partition))
-    with open(disk, "rb", buffering=0) as device:
+    with opened(disk) as device:
         fcntl.ioctl(device, _BLKPG, request)

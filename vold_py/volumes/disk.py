@@ -67,7 +67,7 @@ class Disk:
     def survey(self) -> Layout:
         """Read the partition table, and bring the kernel's idea of it up to date."""
         node = self.node(self.device)
-        with self._lock, block.kept_cached(node):
+        with self._lock, block.opened(node):
             rows, whole = self._read_table(node)
             if rows or whole:
                 self._tell_kernel(node, rows)
