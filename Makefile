@@ -48,9 +48,11 @@ python:
 python3-venv:
 	$(call need,python3-venv)
 
+# An older pip writes launchers that import `re`, which takes a third of a vdc run.
 venv: .venv/.run
 .venv/.run: pyproject.toml | python
 	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --upgrade pip
 	$(BIN)/pip install --quiet --editable .
 	$(BIN)/python -m compileall -q vold_py
 	@touch $@
@@ -98,6 +100,7 @@ bench: test-packages .venv/.dev
 install: | python
 	rm -rf '$(APP)'
 	$(PYTHON) -m venv '$(APP)'
+	'$(APP)/bin/python' -m pip install --quiet --upgrade pip
 	'$(APP)/bin/python' -m pip install --quiet .
 	install -d '$(DESTDIR)$(PREFIX)/bin' '$(UNITS)' '$(SHARE)' '$(ETC)/init.d' '$(ETC)/default' '$(ETC)/vold-py'
 	for name in vold-py vdc; do \

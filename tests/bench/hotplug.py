@@ -87,7 +87,7 @@ def plug_to_mounted(image, folder, unmount):
     monitor.start()
 
     def watch():
-        while not monitor.poll(PATIENCE):
+        while monitor.poll(PATIENCE) is None:
             pass
         times.append(time.perf_counter())
         with open(MOUNTINFO, "rb") as mountinfo:

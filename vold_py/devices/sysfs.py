@@ -20,8 +20,11 @@ class BlockDevice(NamedTuple):
     def read(self, attribute: str) -> str:
         """Empty if the attribute, or the device, is not there."""
         try:
-            with open(f"/sys{self.devpath}/{attribute}", "rb", buffering=0) as file:
-                return os.fsdecode(file.read(4096)).strip()
+            descriptor = os.open(f"/sys{self.devpath}/{attribute}", os.O_RDONLY)
+            try:
+                return os.fsdecode(os.read(descriptor, 4096)).strip()
+            finally:
+                os.close(descriptor)
         except OSError:
             return ""
 
@@ -63,8 +66,8 @@ class BlockDevice(NamedTuple):
 
     def partitions(self) -> list["BlockDevice"]:
         names = [name for name in self.list_directory(".") if name.startswith(self.name)]
-        found = [BlockDevice(f"{self.devpath}/{name}") for name in names]
-        return sorted((p for p in found if p.partition_number), key=lambda p: p.partition_number)
+        found = (BlockDevice(f"{self.devpath}/{name}") for name in names)
+        return [each for number, each in sorted((p.partition_number, p) for p in found) if number]
 
     def slaves(self) -> list["BlockDevice"]:
         """The devices that this one is mapped onto."""

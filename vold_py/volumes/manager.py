@@ -176,7 +176,8 @@ class VolumeManager:
                     return None
             # A card that has left frees its path first, even if its event has yet to come.
             gone = [each for each in self._bindings.values() if not each.disk.is_present()]
-            await asyncio.gather(*map(self._depart, gone))
+            if gone:
+                await asyncio.wait([self._depart(each) for each in gone])
             binding = self._bindings[device.devpath] = _Binding(Disk(device, self.site))
         return await self._furnish(binding)
 

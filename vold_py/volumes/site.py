@@ -36,7 +36,7 @@ class Site:
         self.settings = settings
         self.root = settings.root
         self._lock = threading.Lock()
-        self._node_owners: dict[int, object] = {}
+        self._nodes: dict[int, tuple[object, str]] = {}
         self._area_ready = False
         self._area_users = 0
 
@@ -46,19 +46,20 @@ class Site:
     def node(self, dev: int, owner: object, diskseq: str) -> str:
         """The node remembers its card's diskseq, so that the next daemon can tell a swap."""
         with self._lock:
+            owned_by, path = self._nodes.get(dev, (None, ""))
+            if owned_by is owner and is_node_for(path, dev):
+                return path
             directory = make_directory(self.root, NODES)
             if os.statvfs(directory).f_flag & os.ST_NODEV:
                 mount_scaffold(directory, 0o755)
             path = os.path.join(directory, format_dev(dev))
-            if self._node_owners.get(dev) is owner and is_node_for(path, dev):
-                return path
             if os.path.islink(path) or not is_node_for(path, dev):
                 with contextlib.suppress(FileNotFoundError):
                     os.unlink(path)
                 os.mknod(path, stat.S_IFBLK | 0o600, dev)
             with contextlib.suppress(OSError):
                 os.setxattr(path, _DISKSEQ, diskseq.encode())
-            self._node_owners[dev] = owner
+            self._nodes[dev] = (owner, path)
             return path
 
     def remembered_diskseq(self, dev: int) -> str | None:
@@ -69,10 +70,11 @@ class Site:
     def remove_nodes(self, owner: object) -> None:
         """A number that has passed to another card keeps its node."""
         with self._lock:
-            for dev in [d for d, each in self._node_owners.items() if each is owner]:
-                del self._node_owners[dev]
-                with contextlib.suppress(OSError):
-                    os.unlink(self.node_path(dev))
+            for dev, (owned_by, path) in list(self._nodes.items()):
+                if owned_by is owner:
+                    del self._nodes[dev]
+                    with contextlib.suppress(OSError):
+                        os.unlink(path)
 
     @contextlib.contextmanager
     def secure_area(self) -> Iterator[None]:
