@@ -209,8 +209,7 @@ def test_a_child_that_crashes_on_the_table_is_fail(box):
 
 def test_the_daemon_outlives_a_killed_child(box, start):
     daemon = start("/dev/never /never ext4 ro wait\n", f"--wait-timeout={PATIENCE}", wait=False)
-    me = psutil.Process(daemon.process.pid)
-    wait_until(lambda: [child for child in me.children() if child.name() == "vold-py"])[0].kill()
+    daemon.boot_child().kill()
     daemon.wait_for_log("ready")
     assert daemon.properties["vold.mount_all.result"] == "FAIL"
 

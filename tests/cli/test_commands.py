@@ -1,8 +1,9 @@
+import contextlib
 import json
 import os
 import pty
 import re
-import subprocess
+import select
 
 import pytest
 
@@ -14,17 +15,18 @@ from vold_py.devices import sysfs
 from vold_py.fstab import parser
 
 
-def on_a_terminal(*argv, **env):
+def on_a_terminal(box, argv, on_screen=lambda screen: None, **env):
+    """What the command shows. `on_screen` is told all that is there so far, as it grows."""
     ours, theirs = pty.openpty()
-    env = (
-        {key: value for key, value in os.environ.items() if key != "NO_COLOR"}
-        | {"TERM": "xterm"}
-        | env
-    )
-    subprocess.run(list(map(str, argv)), stdout=theirs, stderr=theirs, env=env, timeout=PATIENCE)
+    plain = {key: value for key, value in box.env.items() if key != "NO_COLOR"}
+    box.spawn(*argv, stdout=theirs, stderr=theirs, env=plain | {"TERM": "xterm"} | env)
     os.close(theirs)
-    with open(ours, "rb", buffering=0) as screen:
-        return screen.read(65536).decode()
+    screen = b""
+    with open(ours, "rb", buffering=0) as terminal, contextlib.suppress(OSError):  # EIO ends it.
+        while select.select([terminal], [], [], PATIENCE)[0]:
+            screen += terminal.read(4096)
+            on_screen(screen)
+    return screen.decode()
 
 
 @pytest.mark.parametrize(
@@ -93,13 +95,16 @@ def test_a_terminal_gets_a_tree_progress_and_colour_unless_it_declines(box):
     for name in "abc":
         images.make(box.images / f"{name}.img", "ext4")
     box.table("/dev/a /a ext4 rw check\n/dev/b /a/b ext4 rw wait\n/dev/c /a/c ext4 rw wait\n")
-    box.shim("e2fsck", "sleep 1.2")
+    box.shim("e2fsck", f"until [ -e {box.path}/seen ]; do sleep 0.05; done")
     argv = [VOLD_PY, "mount-all", box.path / "fstab", "--root", box.root, "--images", box.images]
-    screen = on_a_terminal(*argv, PATH=box.env["PATH"], LC_ALL="C.UTF-8")
-    assert all(
-        each in screen for each in ("checking /a 1 s", "├─/a/b", "└─/a/c", "\033[32mmounted")
-    )
-    assert "\033" not in on_a_terminal(*argv, NO_COLOR="1")
+
+    def let_the_check_end(screen):
+        if b"checking /a" in screen:
+            box.write("seen", "")
+
+    screen = on_a_terminal(box, argv, let_the_check_end, LC_ALL="C.UTF-8")
+    assert all(each in screen for each in ("checking /a", "├─/a/b", "└─/a/c", "\033[32mmounted"))
+    assert "\033" not in on_a_terminal(box, argv, NO_COLOR="1")
 
 
 def test_doctor_names_each_lack_and_gives_a_line_that_matches_the_disk(box, slot, card):

@@ -99,8 +99,7 @@ def test_kept_mounts_are_adopted_by_the_next_daemon(box, slot, card, start, opti
 
 def test_sigterm_ends_a_boot_step_that_is_waiting(start):
     daemon = start("/dev/never /never ext4 ro wait\n", "--wait-timeout=600", wait=False)
-    me = psutil.Process(daemon.process.pid)
-    (child,) = wait_until(lambda: [each for each in me.children() if each.name() == "vold-py"])
+    child = daemon.boot_child()
     assert daemon.stop() == 0
     wait_until(lambda: not os.path.exists(f"/proc/{child.pid}/cwd"))
 

@@ -7,6 +7,8 @@ import signal
 import socket
 import subprocess
 
+import psutil
+
 from tests.harness.machine import PATIENCE, VDC, VOLD_PY, run, wait_until
 from vold_py.control.client import Client
 
@@ -103,6 +105,16 @@ class Daemon:
 
     def wait_for_log(self, event):
         return wait_until(lambda: self.logged(event), f"{event} in the log")
+
+    def boot_child(self):
+        """The forked mount_all, once it is at work: no other child has threads."""
+
+        def found():
+            with contextlib.suppress(psutil.NoSuchProcess):
+                children = psutil.Process(self.process.pid).children()
+                return [child for child in children if child.num_threads() > 1]
+
+        return wait_until(found, "the mount_all child")[0]
 
     def stop(self, number=signal.SIGTERM):
         self.process.send_signal(number)

@@ -140,6 +140,13 @@ def test_a_netlink_overflow_gives_one_warning_and_a_rescan(box, card, start):
     daemon.wait_for("NoMedia")
 
 
+def test_polling_that_is_off_and_cannot_be_turned_on_is_warned_of(box, slot, start):
+    setting = f"/sys{slot.devpath}/events_poll_msecs"
+    syscalls.bind(str(box.write("off", "0\n")), setting)
+    syscalls.mount(None, setting, flags=MS_REMOUNT | MS_BIND | MS_RDONLY)
+    assert "rescan" in start(slot.line()).wait_for_log("media_polling_off")[0]["hint"]
+
+
 def test_repeated_change_events_give_one_check_and_one_mount(box, slot, card, start):
     box.shim("e2fsck", f'echo >>{box.path}/checks; exec $real "$@"')
     daemon = start(slot.line())
