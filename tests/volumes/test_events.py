@@ -178,6 +178,13 @@ def test_an_unmounted_card_stays_so_until_it_is_really_reinserted(box, slot, car
     daemon.wait_for("Mounted")
 
 
+def test_a_partition_that_a_table_re_read_takes_away_mid_check_still_mounts(box, slot, card, start):
+    box.shim("e2fsck", f'$real "$@" && if mkdir {box.path}/once; then partx -d {slot.node}; fi')
+    image = images.disk(box.path / "disk.img", {1: ("L", card())})
+    start(slot.insert(image).line()).wait_for("Mounted")
+    assert (box.path / "once").exists()
+
+
 def test_a_card_swapped_between_two_looks_ends_with_the_new_one(box, slot, card, start):
     daemon = start(slot.insert(card(files={"name": "old"})).line())
     daemon.wait_for("Mounted")

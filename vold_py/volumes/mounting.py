@@ -25,13 +25,19 @@ from vold_py.volumes.layers import SECURE_DIR
 _MOVE_TRIES = 5
 _MOVE_PAUSE = 0.25
 _ALIASES = (SECURE_DIR.upper(), "ANDROI~1")
-_ENDS_THE_SEARCH = (errno.ECANCELED, errno.ENODEV, errno.EBUSY, errno.ETIMEDOUT)
+_ENDS_THE_SEARCH = (errno.ECANCELED, errno.ENODEV, errno.EBUSY, errno.ETIMEDOUT, errno.ENXIO)
 
 
 def mount(job: Job, layout: Layout | None) -> Mounted:
     """Try each candidate in turn. If none mounts, raise what matters most."""
     try:
-        return _mount(job, layout)
+        try:
+            return _mount(job, layout)
+        except FAILURES as error:
+            if error.errno != errno.ENXIO:
+                raise
+        # A re-read of the table takes the partitions away for a moment, and brings the same back.
+        return _mount(job, None)
     except BaseException:
         job.site.tidy()
         raise
