@@ -6,6 +6,8 @@ import shutil
 import tempfile
 from pathlib import Path
 
+import psutil
+
 from tests.harness import images
 from tests.harness.guest import CACHE
 from tests.harness.machine import PROJECT, VDC, run, wait_until
@@ -33,6 +35,12 @@ def base_archive():
     return archive
 
 
+def at_work_in(folder):
+    """podman cleans up after a container in a process that outlives the command."""
+    commands = (process.info["cmdline"] or [] for process in psutil.process_iter(["cmdline"]))
+    return any(f"{folder}/podman-" in word for words in commands for word in words)
+
+
 def test_a_card_attached_outside_is_mounted_inside_and_seen_everywhere(box, slot, card):
     def podman(*words, **options):
         storage = [f"--{name}={box.path}/podman-{name}" for name in ("root", "runroot", "tmpdir")]
@@ -47,6 +55,7 @@ def test_a_card_attached_outside_is_mounted_inside_and_seen_everywhere(box, slot
         folder.mkdir()
     syscalls.bind(str(cards), str(cards))
     syscalls.mount(None, str(cards), flags=MS_SHARED)
+    box.callback(wait_until, lambda: not at_work_in(box.path), "podman to finish")
     box.callback(podman, "rm", "--force", "--time=0", "--all")
     common = ["run", "--detach", "--network=none", *LIMITS]
     shares = [f"{cards}:/mnt:rshared", f"{sockets}:/run/vold-py"]
