@@ -214,6 +214,13 @@ def test_the_daemon_outlives_a_killed_child(box, start):
     assert daemon.properties["vold.mount_all.result"] == "FAIL"
 
 
+def test_the_daemon_logs_the_progress_of_unpacking(box, start):
+    run("img2simg", images.make(box.path / "raw.img", "ext4"), box.images / "a.img")
+    daemon = start("/dev/a /a ext4 ro wait\n", "--images", box.images)
+    steps = [(record["activity"], record["percent"]) for record in daemon.logged("progress")]
+    assert (steps[0], steps[-1]) == (("unpacking a.img", 0), ("unpacking a.img", 100))
+
+
 def test_mount_points_stay_inside_the_root(box):
     ext4(box, "a", "b")
     (box.path / "outside").mkdir()

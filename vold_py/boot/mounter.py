@@ -17,7 +17,7 @@ from vold_py.boot.properties import Properties, table_facts
 from vold_py.boot.results import Outcome, Report, Result, most_pressing
 from vold_py.boot.run import Run
 from vold_py.boot.settings import BootSettings
-from vold_py.boot.sources import Sources, slot_suffix
+from vold_py.boot.sources import Progress, Sources, slot_suffix
 from vold_py.errors import FAILURES, UnsupportedError, UsageError, describe
 from vold_py.fstab import parser
 from vold_py.fstab.model import Entry, Table, normal_path
@@ -186,7 +186,7 @@ class Mounter:
                 phase,
                 settings,
                 properties,
-                progress=_log_start,
+                progress=_progress_log(),
                 volumes=volumes,
                 unlocked=unlocked,
             )
@@ -271,6 +271,14 @@ class Mounter:
             await in_thread(work)
 
 
-def _log_start(activity: str, fraction: float | None) -> None:
-    if fraction is None:
-        log.debug("started", activity=activity)
+def _progress_log() -> Progress:
+    """Logs the start of each slow activity, and each tenth of one that can be measured."""
+    reached: dict[str, int] = {}
+
+    def progress(activity: str, fraction: float | None) -> None:
+        percent = int((fraction or 0) * 10) * 10
+        if reached.get(activity) != percent:
+            reached[activity] = percent
+            log.info("progress", activity=activity, percent=percent)
+
+    return progress
