@@ -39,8 +39,7 @@ def mount(run: Run, entry: Entry, warnings: list[str]) -> str:
     with contextlib.ExitStack() as undo:
         source = _ubi_volume(run, entry, undo) if entry.fs_type == "ubifs" else entry.source
         target = make_directory(run.root, entry.mount_point)
-        plain = chosen._replace(flags=chosen.flags & ~MS_PROPAGATION)
-        warnings += drivers.mount(driver, source, target, plain)
+        warnings += drivers.mount(driver, source, target, chosen)
         undo.callback(syscalls.umount2, target, MNT_DETACH)
         set_propagation(entry, target)
         undo.pop_all()

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from vold_py.boot.plan import Phase, Step, has_device, idle_flags, is_verified, make_plan
+from vold_py.boot.plan import Phase, Step, has_device, idle_flags, make_plan, must_verify
 from vold_py.boot.properties import table_facts
 from vold_py.boot.results import Outcome, Report, overall
 from vold_py.boot.settings import BootSettings
@@ -42,7 +42,7 @@ def describe_plan(
         actions = [f"after {plan.steps[other].place}" for other in step.parents[-1:]]
         actions += [f"if line {step.lines[0].line} fails"] * (entry is not step.lines[0])
         actions += [words for flag, words in _ACTIONS.items() if entry.has(flag)]
-        actions += ["verify it"] * (is_verified(entry) and properties.get("ro.secure") != "0")
+        actions += ["verify it"] * must_verify(entry, properties)
         words = ",".join([*flag_words(chosen.flags), *chosen.words]) or "defaults"
         return Outcome.of(
             entry, "planned", ", ".join([*actions, f"mount {source} ({words})"]), warnings

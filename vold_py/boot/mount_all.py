@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 from vold_py.boot import deviceless
 from vold_py.boot.partition import BlankError, Partition
-from vold_py.boot.plan import Step, has_device, idle_flags, is_verified, key_location
+from vold_py.boot.plan import Step, has_device, idle_flags, key_location, must_verify
 from vold_py.boot.results import Outcome, Result
 from vold_py.boot.run import Run
 from vold_py.errors import FAILURES, UsageError, describe
@@ -128,7 +128,7 @@ def _attempt(run: Run, line: Entry, *, may_format: bool) -> tuple[Outcome, bool]
     try:
         if partition:
             return partition.mount(may_format=may_format), False
-        if is_verified(line) and run.properties.get("ro.secure") != "0":
+        if must_verify(line, run.properties):
             raise UsageError(f"{line.fs_type} has no block device, so it cannot be verified")
         detail = deviceless.mount(run, line, warnings)
         return Outcome.of(line, "mounted", detail, warnings), False

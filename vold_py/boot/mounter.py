@@ -107,8 +107,7 @@ class Mounter:
         elapsed = round((time.monotonic() - started) * 1000)
         log.info("mount_all", table=path, phase=phase, result=report.result.name, ms=elapsed)
         self._set_result(path, phase, report.result)
-        # As on Android, nothing follows from the early pass.
-        if phase != "early" and (event := reaction.announce(report.result, self.properties)):
+        if event := reaction.announce(report.result, phase, self.properties):
             self.on_event(event)
         return report
 

@@ -9,7 +9,7 @@ import os
 from typing import TYPE_CHECKING
 
 from vold_py.boot import deviceless, filecrypt, placeholder, preparation, vault
-from vold_py.boot.plan import idle_flags, is_verified
+from vold_py.boot.plan import idle_flags, is_verified, must_verify
 from vold_py.boot.results import Kind, Outcome, Result
 from vold_py.boot.run import Run
 from vold_py.boot.vault import PHONE_ENCRYPTED, Vault
@@ -21,7 +21,7 @@ from vold_py.filesystems.catalog import same_family
 from vold_py.filesystems.directories import make_directory
 from vold_py.fstab.model import Entry
 from vold_py.kernel import block, syscalls
-from vold_py.kernel.flags import MNT_DETACH, MS_PROPAGATION, MS_RDONLY
+from vold_py.kernel.flags import MNT_DETACH, MS_RDONLY
 from vold_py.kernel.mountinfo import Mount, mount_at, read_mounts
 
 if TYPE_CHECKING:
@@ -41,7 +41,7 @@ class Partition:
         self.entry = entry
         self.warnings = idle_flags(entry)
         self._drivers: dict[str, drivers.Driver] = {}
-        self._verify = is_verified(entry) and run.properties.get("ro.secure") != "0"
+        self._verify = must_verify(entry, run.properties)
         if is_verified(entry) and not self._verify:
             self.warnings.append("not verified, because ro.secure is 0")
 
@@ -216,7 +216,7 @@ class Partition:
         changes = preparation.prepare(run, entry, device, span.size, self.warnings)
         chosen = options.for_line(entry)
         words = chosen.words + preparation.extra_options(entry, device, self.warnings)
-        chosen = chosen._replace(flags=chosen.flags & ~MS_PROPAGATION, words=words)
+        chosen = chosen._replace(words=words)
         try:
             self.warnings += drivers.mount(driver, device, target, chosen)
         except (MediaError, OSError):
@@ -264,7 +264,6 @@ class Partition:
             undo.callback(syscalls.umount2, target, MNT_DETACH)
             os.mkdir(placeholder.inner(target), 0o700)
             chosen = options.for_line(self.entry)
-            chosen = chosen._replace(flags=chosen.flags & ~MS_PROPAGATION)
             drivers.mount(
                 self._driver(self.entry.fs_type), device, placeholder.inner(target), chosen
             )

@@ -67,6 +67,10 @@ def is_verified(entry: Entry) -> bool:
     return any(map(entry.has, VERITY_FLAGS))
 
 
+def must_verify(entry: Entry, properties: Mapping[str, str]) -> bool:
+    return is_verified(entry) and properties.get("ro.secure") != "0"
+
+
 def key_location(entry: Entry) -> str | None:
     """None unless the line allows block encryption."""
     return next((entry.text(flag) for flag in BLOCK_ENCRYPTION_FLAGS if entry.has(flag)), None)
@@ -141,7 +145,7 @@ def _protected_alike(group: list[Entry], properties: Mapping[str, str]) -> tuple
         for names in (VERITY_FLAGS, BLOCK_ENCRYPTION_FLAGS):
             flags |= {} if any(map(entry.has, names)) else shared(names)
         line = entry._replace(fs_mgr_flags=flags)
-        if is_verified(line) and properties.get("ro.secure") != "0":
+        if must_verify(line, properties):
             line = line._replace(flags=line.flags | MS_RDONLY)
         lines.append(line)
     return tuple(lines)

@@ -3,6 +3,7 @@
 import os
 
 from vold_py.boot import filecrypt
+from vold_py.boot.plan import Phase
 from vold_py.boot.properties import Properties
 from vold_py.boot.results import Outcome, Report, Result
 from vold_py.errors import FAILURES, describe
@@ -45,8 +46,10 @@ def finish(report: Report, root: Root, password: bytes = filecrypt.DEFAULT_PASSW
     return report._replace(result=result, outcomes=outcomes)
 
 
-def announce(result: Result, properties: Properties) -> str:
+def announce(result: Result, phase: Phase, properties: Properties) -> str:
     """Set the properties for a result, and return the event that it triggers, if any."""
+    if phase == "early":  # As on Android, nothing follows from the early pass.
+        return ""
     facts, event = _REACTIONS[result]
     # One table's encrypted /data is not undone by another table that has none.
     settled = properties.get(_STATE) == "encrypted" and result == Result.NOT_ENCRYPTED

@@ -71,8 +71,6 @@ class BootService:
             report = log.error if found.severity == "error" else log.warning
             report("rc_diagnostic", at=found.place, message=found.message)
         for service in script.services:
-            log.info(
-                "rc_service_skipped", at=f"{service.file}:{service.line}", name=service.words[1]
-            )
+            log.info("rc_service_skipped", at=service.place, name=service.words[1])
         script.diagnostics.clear()
         script.services.clear()

@@ -104,7 +104,7 @@ def mount_all(args: argparse.Namespace) -> int:
         with ProgressLine() as progress:
             report = run_forked(load, phase, settings, properties, progress=progress)
         report = reaction.finish(report, settings.root)
-        event = "" if phase == "early" else reaction.announce(report.result, properties)
+        event = reaction.announce(report.result, phase, properties)
     properties.publish_changed(report.facts)
     print_diagnostics(report.warnings)
     if args.json:

@@ -33,14 +33,14 @@ def size(count: object) -> str:
     return f"{value:.{int(exponent > 0 and value < 10)}f}{'BKMGTP'[exponent]}"
 
 
-def print_table(header: Sequence[str], rows: Iterable[Sequence[object]], indent: str = "") -> None:
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     cells = [[printable("-" if cell is None else str(cell)) for cell in row] for row in rows]
     cells = [list(header), *cells] if header else cells
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     for row in cells:
         pairs = zip(row, widths, strict=True)
         padded = (_paint(cell, sys.stdout) + " " * (width - len(cell)) for cell, width in pairs)
-        print(indent + "  ".join(padded).rstrip())
+        print("  ".join(padded).rstrip())
 
 
 def complain_as_json() -> None:

@@ -47,13 +47,13 @@ def rehearse(
     results = []
 
     async def perform(command: Command, words: Sequence[str]) -> None:
-        print(printable(f"{command.file}:{command.line}: {shlex.join(words)}"))
+        print(printable(f"{command.place}: {shlex.join(words)}"))
         if words[0] == "swapon_all":
             _show_swap(find_table(command, words, settings, properties, fstab))
         elif words[0] == "mount_all":
             path, phase = find_table(command, words, settings, properties, fstab), phase_of(words)
             results.append(_show_table(path, settings, properties, phase))
-            if phase != "early" and (event := reaction.announce(results[-1], properties)):
+            if event := reaction.announce(results[-1], phase, properties):
                 runner.trigger(event)
 
     runner = Runner(loader.script, properties, perform)

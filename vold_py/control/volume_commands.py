@@ -8,8 +8,8 @@ from collections.abc import Awaitable, Callable, Sequence
 
 from vold_py.boot.properties import Properties
 from vold_py.control import broadcasts
-from vold_py.control.protocol import Reply, failure
-from vold_py.errors import FAILURES, UnsupportedError, UsageError, VoldError
+from vold_py.control.protocol import Reply
+from vold_py.errors import UnsupportedError, UsageError, VoldError
 from vold_py.filesystems.catalog import FILESYSTEMS
 from vold_py.kernel.mountinfo import is_within
 from vold_py.threads import in_thread
@@ -38,14 +38,11 @@ class VolumeCommands:
         name, *arguments = words
         if name == "list":
             return self._list(arguments)
-        try:
-            work = self._start(name, arguments)
-            if work is None:
-                usage = f"Usage: volume {name} {_USAGE[name]}" if name in _USAGE else ""
-                return [Reply(500, usage.strip() or "Unknown volume cmd")]
-            await work
-        except FAILURES as error:
-            return [failure("volume operation failed", error)]
+        work = self._start(name, arguments)
+        if work is None:
+            usage = f"Usage: volume {name} {_USAGE[name]}" if name in _USAGE else ""
+            return [Reply(500, usage.strip() or "Unknown volume cmd")]
+        await work
         return [Reply(200, "volume operation succeeded")]
 
     def _start(self, name: str, arguments: list[str]) -> Awaitable[None] | None:

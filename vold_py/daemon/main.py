@@ -53,7 +53,6 @@ class DaemonSettings(NamedTuple):
 
 class Daemon:
     def __init__(self, settings: DaemonSettings, properties: Properties, socket_path: str) -> None:
-        self._settings = settings
         self._properties = properties
         self._notifier = Notifier()
         # vdc lies beside the interpreter, which may be in a virtual environment off the PATH.

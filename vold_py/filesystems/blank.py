@@ -4,6 +4,7 @@ Android looks at the first 4 KiB. Here the first MiB must be erased, and no sign
 anywhere that a filesystem keeps one.
 """
 
+import itertools
 import os
 from collections.abc import Iterator
 
@@ -36,7 +37,7 @@ def remnants(device: str) -> list[str]:
         return ["an f2fs backup superblock"]
     if block.read_at(device, 64 * _MIB + 64, 8) == b"_BHRfS_M":
         return ["a btrfs backup superblock"]
-    return list(_ext_backups(device, size))[:1]
+    return list(itertools.islice(_ext_backups(device, size), 1))
 
 
 def why_not_blank(device: str) -> str:

@@ -11,7 +11,7 @@ from vold_py.filesystems import superblocks
 from vold_py.filesystems.catalog import FILESYSTEMS, HELPERS, Filesystem
 from vold_py.filesystems.options import ANDROID_ONLY, Options, name_of
 from vold_py.kernel import block, programs, syscalls
-from vold_py.kernel.flags import MNT_DETACH, MS_BIND, MS_RDONLY, MS_REMOUNT
+from vold_py.kernel.flags import MNT_DETACH, MS_BIND, MS_PROPAGATION, MS_RDONLY, MS_REMOUNT
 
 _NOT_MAINLINE = ("yaffs2", "rawfs", "sdfat", "texfat")
 _WITHOUT_REPLAY = {"xfs": "norecovery", "btrfs": "rescue=nologreplay"} | {
@@ -65,6 +65,8 @@ def choose(fs_type: str, fuse_vfat: str) -> Driver:
 
 def mount(driver: Driver, device: str, target: str, options: Options) -> list[str]:
     """Mount, and return a warning for each way in which that departs from what was asked."""
+    # Given a propagation flag, mount(2) would mount nothing.
+    options = options._replace(flags=options.flags & ~MS_PROPAGATION)
     warnings = list(options.warnings)
     if driver.read_only_because and not options.flags & MS_RDONLY:
         warnings.append(f"mounted read-only: {driver.read_only_because}")

@@ -8,7 +8,7 @@ import re
 from vold_py.errors import UsageError
 from vold_py.fstab import lint, text
 from vold_py.fstab.model import AUTO, Diagnostic, Entry, FlagValue, Table
-from vold_py.fstab.words import MOUNT_FLAGS, read_fs_mgr_flag
+from vold_py.fstab.words import read_fs_mgr_flag, read_mount_options
 
 MAX_LINES = 1000
 """Blank lines and comments are not counted."""
@@ -68,9 +68,7 @@ def _parse_line(number: int, fields: list[str], warnings: list[str]) -> Entry | 
     lint.require_android_layout(fields)
     warnings += lint.fields(fields)
     source, mount_point, fs_type, options, fs_mgr = fields[:5]
-    words = [word for word in options.split(",") if word]
-    flags = sum({MOUNT_FLAGS.get(word, 0) for word in words})
-    fs_options = ",".join(word for word in words if word not in MOUNT_FLAGS)
+    flags, fs_options = read_mount_options(options.split(","))
     fs_mgr_flags = _parse_fs_mgr_flags(fs_mgr, warnings)
     entry = Entry(number, source, mount_point, fs_type, flags, fs_options, fs_mgr_flags)
     if entry.has("voldmanaged"):

@@ -1,7 +1,7 @@
 """The words of an fstab's fourth and fifth fields, and how each value is read."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 from vold_py.fstab.model import FlagValue
 from vold_py.kernel import flags as ms
@@ -113,6 +113,12 @@ VALUE_FLAGS: dict[str, Callable[[str], FlagValue]] = {
 FS_MGR_FLAGS = BARE_FLAGS | set(VALUE_FLAGS)
 _PROTECTIVE = {"voldmanaged", "encryptable", "forceencrypt", "forcefdeorfbe", "avb_keys"}
 """Kept even without their value, since dropping one would mount or format what it shields."""
+
+
+def read_mount_options(words: Sequence[str]) -> tuple[int, str]:
+    """The flags for mount(2), and the options that are left for the filesystem."""
+    flags = sum({MOUNT_FLAGS.get(word, 0) for word in words})
+    return flags, ",".join(word for word in words if word and word not in MOUNT_FLAGS)
 
 
 def read_fs_mgr_flag(item: str) -> tuple[str, FlagValue | None, str]:

@@ -19,7 +19,7 @@ from vold_py.boot.settings import BootSettings
 from vold_py.boot.sources import MissingError
 from vold_py.errors import FAILURES, UsageError, describe
 from vold_py.fstab.model import Entry, Table
-from vold_py.fstab.words import MOUNT_FLAGS
+from vold_py.fstab.words import read_mount_options
 from vold_py.kernel.mountinfo import mount_at, read_mounts
 from vold_py.threads import in_thread, spawn
 
@@ -62,9 +62,8 @@ def find_table(
 def mount_line(command: Command, words: Sequence[str]) -> Entry:
     """`mount TYPE DEVICE DIRECTORY [FLAG...] [OPTIONS]` as a line of a table."""
     fs_type, source, mount_point = words[1:4]
-    items = [item for word in words[4:] for item in word.split(",") if item]
-    flags = sum({MOUNT_FLAGS.get(item, 0) for item in items})
-    options = ",".join(item for item in items if item not in (*MOUNT_FLAGS, "wait"))
+    items = [item for word in words[4:] for item in word.split(",")]
+    flags, options = read_mount_options([item for item in items if item != "wait"])
     waits = {"wait": True} if "wait" in items else {}
     return Entry(command.line, source, mount_point, fs_type, flags, options, waits)
 
@@ -182,15 +181,16 @@ class Commands:
             )
             if mounted:
                 await mounter.mount_within(*mounted)
-        log.info("rc_exec", at=f"{command.file}:{command.line}", program=program, output=output)
+        log.info("rc_exec", at=command.place, program=program, output=output)
 
     async def _exec_background(self, command: Command, words: Sequence[str]) -> None:
         async def unattended() -> None:
             try:
                 await self._exec(command, words, float("inf"))
             except FAILURES as error:
-                at = f"{command.file}:{command.line}"
-                log.warning("rc_command_failed", at=at, command=words[0], error=describe(error))
+                log.warning(
+                    "rc_command_failed", at=command.place, command=words[0], error=describe(error)
+                )
 
         spawn(unattended())
 

@@ -38,6 +38,10 @@ class Command(NamedTuple):
     line: int
     words: tuple[str, ...]
 
+    @property
+    def place(self) -> str:
+        return f"{self.file}:{self.line}"
+
 
 class Action(NamedTuple):
     event: str

@@ -119,7 +119,7 @@ class Runner:
 
     async def _execute(self, command: Command) -> None:
         name = command.words[0]
-        where = {"at": f"{command.file}:{command.line}", "command": name}
+        where = {"at": command.place, "command": name}
         if name not in ARGUMENTS:
             log.info("rc_command_skipped", **where, reason=f"unsupported{_near(name)}")
             return
