@@ -63,7 +63,7 @@ def unlock(run: Run, safe: Vault, secret: Secret, keep: contextlib.ExitStack | N
 
 
 def check_encryptable(run: Run, step: Step, secret: Secret, *, wipe: bool) -> None:
-    """Raises unless `encrypt` can go ahead."""
+    """Raises unless `encrypt_in_place` or `wipe_and_encrypt` can go ahead."""
     entry = step.lines[0]
     safe = find_vault(run, step)
     if safe is None or entry.read_only:

@@ -48,8 +48,8 @@ def execute(run: Run, steps: list[Step], report: Callable[[list[Outcome]], None]
 def _in_order_side_by_side(work: Callable[[int], None], count: int) -> None:
     """Call `work` for each index, starting them in order, with no slow one holding up the rest.
 
-    A clean partition mounts in a millisecond, which is less than a thread costs. So threads are
-    added only while those at work are getting nowhere.
+    A clean partition mounts too quickly to need a thread of its own. So threads are added only
+    while those at work are getting nowhere.
     """
     waiting = collections.deque(range(count))
     all_started = threading.Event()

@@ -23,7 +23,7 @@ _HANDLERS = {
 
 
 def main() -> int:
-    # Most commands are over in a tenth of a second, a tenth of which would go on collecting.
+    # Most commands are over too soon to gain anything from collecting.
     gc.disable()
     try:
         return _run()

@@ -44,7 +44,7 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
 
 
 def complain_as_json() -> None:
-    """Only on request, since loading structlog takes longer than a whole mount-all."""
+    """Only on request, since loading structlog takes about as long as a whole mount-all."""
     from vold_py import log
 
     global _as_json
