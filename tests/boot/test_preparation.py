@@ -47,6 +47,12 @@ NOT_BLANK = {
     "only a backup GPT": lambda p: patch(
         images.disk(p, {1: ("L", 4)}, scheme="gpt"), 0, bytes(MIB)
     ),
+    "only a crypto footer": lambda p: patch(
+        images.blank(p, 4), 4 * MIB - 16384, b"\xc4\xb1\xb5\xd0"
+    ),
+    "only Samsung's footer": lambda p: patch(
+        images.blank(p, 4), 4 * MIB - 16384, b"\xc5\xb1\xb5\xd0"
+    ),
     "unknown data": lambda path: images.random_bytes(path, 4),
 }
 

@@ -10,7 +10,7 @@ from vold_py.devices import mapper
 from vold_py.devices.loop import LoopPool
 from vold_py.devices.span import Span
 from vold_py.devices.sysfs import BlockDevice
-from vold_py.filesystems.blank import is_erased
+from vold_py.filesystems.blank import CRYPTO_FOOTER_MAGICS, CRYPTO_FOOTER_SIZE, is_erased
 from vold_py.filesystems.superblocks import size_declared_in
 from vold_py.fstab.model import Entry
 from vold_py.kernel.paths import Root
@@ -24,8 +24,6 @@ PHONE_ENCRYPTED = (
     "it is encrypted by the phone itself, with a key bound to that phone's hardware, "
     "so it cannot be opened here; it was left alone"
 )
-_ANDROID_FOOTER_SIZE = 16384
-_ANDROID_MAGICS = (b"\xc4\xb1\xb5\xd0", b"\xc5\xb1\xb5\xd0")  # The second is Samsung's.
 
 
 class Vault(NamedTuple):
@@ -78,7 +76,7 @@ def inspect(entry: Entry, span: Span, sources: Sources, root: Root) -> Vault | N
         start = footer_start(span.size)
         data = span.cut(0, start)
         key: Span | None = span.cut(start, FOOTER_SIZE)._replace(name=f"the footer of {span.name}")
-        android = span.read(span.size - _ANDROID_FOOTER_SIZE, 4)
+        android = span.read(span.size - CRYPTO_FOOTER_SIZE, 4)
     else:
         key, file = _find_key(location, sources, root)
         android = key.read(0, 4) if key else b""
@@ -86,4 +84,4 @@ def inspect(entry: Entry, span: Span, sources: Sources, root: Root) -> Vault | N
     beginning = data.read(0, 4096)
     in_the_clear = is_erased(beginning) or size_declared_in(beginning) is not None
     stale = bool(header and header.started and in_the_clear)
-    return Vault(data, key, file, None if stale else header, stale, android in _ANDROID_MAGICS)
+    return Vault(data, key, file, None if stale else header, stale, android in CRYPTO_FOOTER_MAGICS)

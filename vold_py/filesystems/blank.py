@@ -11,11 +11,13 @@ from collections.abc import Iterator
 from vold_py.filesystems.superblocks import EXT_MAGIC, F2FS_MAGIC, field
 from vold_py.kernel import blkid, block
 
+CRYPTO_FOOTER_SIZE = 16384
+CRYPTO_FOOTER_MAGICS = (b"\xc4\xb1\xb5\xd0", b"\xc5\xb1\xb5\xd0")  # The second is Samsung's.
 _MIB = 1 << 20
 _AT_THE_END = (
     (64, b"AVBf", "an AVB footer"),
     (509, b"NTFS    ", "an NTFS backup boot sector"),
-    (16384, b"\xc4\xb1\xb5\xd0", "an Android crypto footer"),
+    *((CRYPTO_FOOTER_SIZE, magic, "an Android crypto footer") for magic in CRYPTO_FOOTER_MAGICS),
 )
 
 
