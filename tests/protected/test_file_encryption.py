@@ -62,6 +62,17 @@ def test_with_a_password_it_waits_behind_the_placeholder(box, start):
     assert (box.root / "data/media/file").read_text() == SECRET
 
 
+def test_a_partition_that_waits_for_its_password_cannot_panic_the_host(box, start):
+    images.make(box.images / "userdata.img", "ext4", options=["-e", "panic"])
+    daemon = start(TABLE, "--images", box.images)
+    daemon.ok("cryptfs", "enablefilecrypto")
+    daemon.ok("cryptfs", "changepw", "password", "hunter2")
+    daemon.stop()
+    box.umount_all().expect(0)
+    box.mount_all().expect(5)
+    assert "errors=remount-ro" in box.mount("/data/tmp_mnt").super_options
+
+
 def test_an_existing_image_is_not_converted_until_the_user_asks(box, start):
     image = images.make(box.images / "userdata.img", "ext4", files={"media/old": "plain"})
     daemon = start(TABLE, "--images", box.images)

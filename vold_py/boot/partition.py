@@ -35,6 +35,11 @@ class BlankError(MediaError):
     """The partition holds nothing at all."""
 
 
+def _mount_options(entry: Entry, device: str, warnings: list[str]) -> options.Options:
+    chosen = options.for_line(entry)
+    return chosen._replace(words=chosen.words + preparation.extra_options(entry, device, warnings))
+
+
 class Partition:
     def __init__(self, run: Run, entry: Entry) -> None:
         self.run = run
@@ -214,9 +219,7 @@ class Partition:
             entry = entry._replace(flags=entry.flags | MS_RDONLY)
         target = make_directory(run.root, entry.mount_point)
         changes = preparation.prepare(run, entry, device, span.size, self.warnings)
-        chosen = options.for_line(entry)
-        words = chosen.words + preparation.extra_options(entry, device, self.warnings)
-        chosen = chosen._replace(words=words)
+        chosen = _mount_options(entry, device, self.warnings)
         try:
             self.warnings += drivers.mount(driver, device, target, chosen)
         except (MediaError, OSError):
@@ -263,7 +266,7 @@ class Partition:
             placeholder.mount(target)
             undo.callback(syscalls.umount2, target, MNT_DETACH)
             os.mkdir(placeholder.inner(target), 0o700)
-            chosen = options.for_line(self.entry)
+            chosen = _mount_options(self.entry, device, [])  # The first mount gave the warnings.
             drivers.mount(
                 self._driver(self.entry.fs_type), device, placeholder.inner(target), chosen
             )
