@@ -1,1 +1,1 @@
-"""What Android's init does about storage: mount_all, swap, properties and rc files."""
+"""One mount_all: its plan, its forked child, each line, swap, the results, and the undoing."""

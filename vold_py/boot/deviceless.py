@@ -6,7 +6,7 @@ import os
 import re
 import time
 
-from vold_py.boot.run import Run
+from vold_py.boot.context import Run
 from vold_py.devices import flash
 from vold_py.errors import BusyError, UsageError
 from vold_py.filesystems import drivers, options
@@ -131,7 +131,7 @@ def _ubi_volume(run: Run, entry: Entry, undo: contextlib.ExitStack) -> str:
             mtd = flash.mtd_number(entry.source[4:])
             break
         except OSError as error:
-            waiting = entry.has("wait") and time.monotonic() < run.deadline
+            waiting = entry.has("wait") and time.monotonic() < run.patience.deadline
             if error.errno != errno.ENOENT or not waiting:
                 raise
             time.sleep(0.01)

@@ -6,11 +6,11 @@ from vold_py.boot.plan import Phase, Step, has_device, idle_flags, make_plan, mu
 from vold_py.boot.properties import table_facts
 from vold_py.boot.results import Outcome, Report, overall
 from vold_py.boot.settings import BootSettings
-from vold_py.boot.sources import MissingError, Sources, slot_suffix
 from vold_py.errors import UsageError
 from vold_py.filesystems import options
 from vold_py.fstab.model import Entry, Table
 from vold_py.fstab.words import flag_words
+from vold_py.images.sources import MissingError, Sources, slot_suffix
 
 _ACTIONS = {
     "wait": "wait for it",
@@ -24,7 +24,7 @@ def describe_plan(
     table: Table, phase: Phase, settings: BootSettings, properties: Mapping[str, str]
 ) -> Report:
     plan = make_plan(table, settings, properties, phase)
-    sources = Sources(settings, properties, unpack=False)
+    sources = Sources(settings.images, properties, unpack=False)
 
     def planned(step: Step, entry: Entry) -> Outcome:
         chosen = options.for_line(entry)

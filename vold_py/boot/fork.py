@@ -12,14 +12,14 @@ import threading
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, BinaryIO, NoReturn
 
-from vold_py.boot import mount_all
+from vold_py.boot.context import Run
 from vold_py.boot.plan import Phase, make_plan
 from vold_py.boot.properties import table_facts
 from vold_py.boot.results import Outcome, Report, Result, overall
-from vold_py.boot.run import Run
 from vold_py.boot.settings import BootSettings
-from vold_py.boot.sources import Progress
+from vold_py.boot.steps import execute
 from vold_py.fstab.model import Diagnostic, Entry, Table
+from vold_py.images.sources import Progress
 from vold_py.kernel import inheritance, syscalls
 
 Send = Callable[[object], None]
@@ -58,7 +58,7 @@ def run_forked(
         slots = [*table.volumes, *volumes]
         run = Run(settings, properties, lambda *now: send({"progress": now}), slots, unlocked)
         with run.sources:
-            mount_all.execute(run, plan.steps, report)
+            execute(run, plan.steps, report)
         return overall(outcomes)
 
     reader, writer = os.pipe()

@@ -5,30 +5,29 @@ From then on the mount alone keeps them, so a failure or a later unmount removes
 """
 
 import contextlib
-import os
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from vold_py.boot import deviceless, filecrypt, placeholder, preparation, vault
+from vold_py.boot import deviceless, encrypted, placeholder, preparation
+from vold_py.boot.context import Run
 from vold_py.boot.plan import idle_flags, is_verified, must_verify
-from vold_py.boot.results import Kind, Outcome, Result
-from vold_py.boot.run import Run
-from vold_py.boot.vault import PHONE_ENCRYPTED, Vault
-from vold_py.devices import mapper, nodes, probe, sparse
+from vold_py.boot.results import Outcome
+from vold_py.devices import mapper, nodes, probe
 from vold_py.devices.span import Span, exposed, layers
 from vold_py.errors import FAILURES, BusyError, MediaError, UnsupportedError, VoldError, describe
 from vold_py.filesystems import blank, drivers, options, superblocks
 from vold_py.filesystems.catalog import same_family
 from vold_py.filesystems.directories import make_directory
 from vold_py.fstab.model import Entry
+from vold_py.images import sparse
 from vold_py.kernel import block, syscalls
 from vold_py.kernel.flags import MNT_DETACH, MS_RDONLY
 from vold_py.kernel.mountinfo import Mount, mount_at, read_mounts
 
 if TYPE_CHECKING:
-    from vold_py.devices.verity import HashTree
+    from vold_py.protection.verity import HashTree
 
 _UNKNOWN_TO_LIBBLKID = ("yaffs2", "rawfs", "jffs2")
-_NEEDS_PASSWORD = "it is encrypted; `vdc cryptfs checkpw` and then `restart` open it"
 
 
 class BlankError(MediaError):
@@ -46,46 +45,41 @@ class Partition:
         self.entry = entry
         self.warnings = idle_flags(entry)
         self._drivers: dict[str, drivers.Driver] = {}
+        self._encryption = encrypted.Encryption(run, entry, self.warnings)
         self._verify = must_verify(entry, run.properties)
         if is_verified(entry) and not self._verify:
             self.warnings.append("not verified, because ro.secure is 0")
 
     def mount(self, *, may_format: bool = False) -> Outcome:
+        """Find, verify or unlock, check, mount."""
         run, entry = self.run, self.entry
         span = self._find()
         target = run.root.resolve(entry.mount_point)
         existing = run.existing_mount(target)
         if existing and (already := self._already(span, existing)):
             return already
-        safe = vault.inspect(entry, span, run.sources, run.root)
-        covered = placeholder.is_one(existing) and (safe or entry.has("keydirectory"))
-        if existing and not covered and entry.place != "/":
-            raise deviceless.occupied(entry, existing)
         with contextlib.ExitStack() as held:
-            if safe and safe.header:
-                mapping = None if covered else safe.mapping(run.loops)
-                if mapping is None:
-                    return self._awaiting_password(safe)
-                device = held.enter_context(nodes.node_of(mapping))
-                found = self._identify(device)
-            else:
-                device, found = self._expose(held, span)
-            if found is None and (reason := self._why_locked(device, safe)):
-                return self._locked(reason, Result.MIGHT_BE_ENCRYPTED)
-            if existing and covered:
-                raise deviceless.occupied(entry, existing)
+            opened = self._encryption.open(held, span, existing, self._open)
+            if isinstance(opened, Outcome):
+                return opened
+            device, found = opened
             if found is None:
                 self._format(device, span.size, may_format)
             detail = self._mount(device, span, found or entry.fs_type)
             with contextlib.ExitStack() as undo:
                 undo.callback(syscalls.umount2, target, MNT_DETACH)
                 deviceless.set_propagation(entry, target)
-                result = self._encryption(safe, target, device)
+                result = self._encryption.result(target, device)
                 undo.pop_all()
-            return self._settle(result, target, device, detail if found else f"formatted, {detail}")
+            detail = detail if found else f"formatted, {detail}"
+            return self._encryption.settle(result, target, detail, self._mounter_of(device))
 
-    def _outcome(self, kind: Kind, detail: str, result: Result) -> Outcome:
-        return Outcome.of(self.entry, kind, detail, self.warnings, result)
+    def _mounter_of(self, device: str) -> Callable[[str], object]:
+        """Mounts it again somewhere else. The first mount gave the warnings."""
+        driver = self._driver
+        return lambda target: drivers.mount(
+            driver(self.entry.fs_type), device, target, _mount_options(self.entry, device, [])
+        )
 
     def _driver(self, fs_type: str) -> drivers.Driver:
         if fs_type not in self._drivers:
@@ -95,7 +89,7 @@ class Partition:
     def _find(self) -> Span:
         entry = self.entry
         try:
-            span = self.run.sources.wait_for(entry, self.run.deadline, self.warnings)
+            span = self.run.sources.wait_for(entry, self.run.patience, self.warnings)
         except VoldError as error:
             if entry.fs_type in _UNKNOWN_TO_LIBBLKID and not syscalls.has_driver(entry.fs_type):
                 raise VoldError(f"{error}; and this kernel has no {entry.fs_type} driver") from None
@@ -118,30 +112,31 @@ class Partition:
         if device is None or not span.is_under(device):
             return None
         if waiting:
-            return self._outcome("locked", _NEEDS_PASSWORD, Result.NON_DEFAULT_FILE_ENCRYPTED)
+            return self._encryption.awaiting_file_password()
         kinds = {mapper.kind_of(layer) for layer in layers(device)}
         if self._verify and "verity" not in kinds and self._hash_tree(span):
             raise BusyError("it is already mounted, but not verified", hint="run umount-all first")
-        result = Result.NOT_ENCRYPTED
-        if "crypt" in kinds:
-            result = Result.MIGHT_BE_ENCRYPTED
-        elif self.entry.has("fileencryption"):
-            result = filecrypt.assess(self.entry, target, None, self.warnings)
-        elif self._must_encrypt():
-            self.warnings.append("it stays mounted in the clear, though its line forces encryption")
-        return self._outcome("mounted", deviceless.ALREADY, result)
+        result = self._encryption.result_of_earlier_mount(target, decrypted="crypt" in kinds)
+        return Outcome.of(self.entry, "mounted", deviceless.ALREADY, self.warnings, result)
 
     def _hash_tree(self, span: Span) -> "HashTree | None":
-        from vold_py.boot import verified
+        from vold_py.protection import hash_trees
 
+        run, settings = self.run, self.run.settings
+        trust = hash_trees.Trust(
+            settings.verity_key, settings.avb_keys, run.root, run.sources, run.properties
+        )
         try:
-            return verified.hash_tree(self.run, self.entry, span, self.warnings)
+            return hash_trees.hash_tree(trust, self.entry, span, self.warnings)
         except FAILURES as error:
             also = "" if mapper.is_available() else "; and this kernel has no device-mapper"
             raise MediaError(f"cannot be verified: {describe(error)}{also}") from None
 
-    def _expose(self, held: contextlib.ExitStack, span: Span) -> tuple[str, str | None]:
-        """The device to mount, and what it holds."""
+    def _open(
+        self, held: contextlib.ExitStack, span: Span, decrypted: str | None
+    ) -> encrypted.Opened:
+        if decrypted:
+            return encrypted.Opened(decrypted, self._identify(decrypted))
         tree = self._hash_tree(span) if self._verify else None
         device = held.enter_context(exposed(span, self.run.loops, read_only=self.entry.read_only))
         held.enter_context(block.opened(device))
@@ -150,10 +145,10 @@ class Partition:
         # Probed below verity, where one bad block of a file cannot make the whole probe fail.
         found = self._identify(device)
         if tree:
-            from vold_py.devices import verity
+            from vold_py.protection import verity
 
             device = held.enter_context(verity.mapped(span.name, device, tree))
-        return device, found
+        return encrypted.Opened(device, found)
 
     def _identify(self, device: str) -> str | None:
         """The filesystem's type, which the line allows; None if there is no plain filesystem."""
@@ -169,35 +164,6 @@ class Partition:
         if not same_family(wanted, identity.fs_type):
             raise MediaError(f"it holds {identity.fs_type}, not {wanted}, and was left alone")
         return wanted
-
-    def _why_locked(self, device: str, safe: Vault | None) -> str:
-        """Why a device with no filesystem is taken to be encrypted; empty if it is not."""
-        if not (safe or self.entry.has("keydirectory")) or (safe and safe.header):
-            return ""
-        if blank.is_erased(block.read_at(device, 0, 4096)):
-            return ""
-        if safe is None or safe.phone_encrypted:
-            return PHONE_ENCRYPTED
-        if any(not name.startswith("crypto_") for name in blank.remnants(device)):
-            return ""
-        return "it looks encrypted, but no key of vold-py's is where its line says"
-
-    def _awaiting_password(self, safe: Vault) -> Outcome:
-        assert safe.header is not None
-        if not mapper.is_available():
-            self.warnings.append("it cannot be unlocked here: this kernel has no device-mapper")
-        if safe.header.complete:
-            return self._locked(_NEEDS_PASSWORD, Result.MIGHT_BE_ENCRYPTED)
-        reason = "its encryption was interrupted; `vdc cryptfs enablecrypto inplace ...` resumes it"
-        if safe.header.password_type == "default":
-            return self._outcome("locked", reason, Result.NEEDS_ENCRYPTION)
-        return self._locked(reason, Result.MIGHT_BE_ENCRYPTED)
-
-    def _locked(self, reason: str, result: Result) -> Outcome:
-        target = make_directory(self.run.root, self.entry.mount_point)
-        if not placeholder.is_one(self.run.existing_mount(target)):
-            placeholder.mount(target)
-        return self._outcome("locked", reason, result)
 
     def _format(self, device: str, size: int, may_format: bool) -> None:
         if content := blank.why_not_blank(device):
@@ -231,44 +197,3 @@ class Partition:
         self.warnings += [f"it hides the mount on {path}" for path in run.mounts_hidden_by(target)]
         helper = f" through {driver.name}" if driver.helper else ""
         return ", ".join(filter(None, [changes, f"{span.name} on {device}{helper}"]))
-
-    def _must_encrypt(self) -> bool:
-        entry = self.entry
-        forced = self.run.properties.get("ro.vold.forceencryption") == "1"
-        wanted = entry.has("forceencrypt") or entry.has("forcefdeorfbe")
-        return (wanted or (forced and entry.has("encryptable"))) and not entry.read_only
-
-    def _encryption(self, safe: Vault | None, target: str, device: str) -> Result:
-        if safe and safe.header:
-            return Result.MIGHT_BE_ENCRYPTED
-        if safe and safe.stale_header:
-            self.warnings.append("its key partition holds a header from data that is gone")
-        if self._must_encrypt():
-            if not self.run.settings.no_encrypt:
-                return Result.NEEDS_ENCRYPTION
-            self.warnings.append("mounted in the clear, since --no-encrypt overrides forceencrypt")
-        if self.entry.has("fileencryption") and self.entry.fs_type in ("ext4", "f2fs"):
-            return filecrypt.assess(self.entry, target, device, self.warnings)
-        return Result.NOT_ENCRYPTED
-
-    def _settle(self, result: Result, target: str, device: str, detail: str) -> Outcome:
-        """Take the new mount away again, if its encryption says so."""
-        if result == Result.NEEDS_ENCRYPTION:
-            syscalls.umount2(target)
-            reason = "it must be encrypted first: `vdc cryptfs enablecrypto`, or --no-encrypt"
-            return self._outcome("locked", reason, result)
-        if result != Result.NON_DEFAULT_FILE_ENCRYPTED:
-            return self._outcome("mounted", detail, result)
-        if self.run.unlocked == self.entry.place:
-            return self._outcome("mounted", detail, Result.DEFAULT_FILE_ENCRYPTED)
-        syscalls.umount2(target)
-        with contextlib.ExitStack() as undo:
-            placeholder.mount(target)
-            undo.callback(syscalls.umount2, target, MNT_DETACH)
-            os.mkdir(placeholder.inner(target), 0o700)
-            chosen = _mount_options(self.entry, device, [])  # The first mount gave the warnings.
-            drivers.mount(
-                self._driver(self.entry.fs_type), device, placeholder.inner(target), chosen
-            )
-            undo.pop_all()
-        return self._outcome("locked", _NEEDS_PASSWORD, result)

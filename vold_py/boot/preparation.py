@@ -3,9 +3,8 @@
 import contextlib
 import os
 
-from vold_py.boot import vault
+from vold_py.boot.context import Run
 from vold_py.boot.plan import key_location
-from vold_py.boot.run import Run
 from vold_py.devices import sysfs
 from vold_py.devices.span import layers
 from vold_py.errors import MediaError, describe
@@ -15,6 +14,7 @@ from vold_py.filesystems.check import Checker
 from vold_py.filesystems.format import formatter, make_filesystem
 from vold_py.fstab.model import Entry
 from vold_py.kernel import block
+from vold_py.protection import key_locations
 
 CLEAN = "marked clean"
 _FEATURE_OF_FLAG = {
@@ -30,7 +30,7 @@ def room(entry: Entry, partition_size: int) -> int:
     length = entry.number("length") or 0
     size = min(length, partition_size) if length > 0 else partition_size + length
     if key_location(entry) == "footer":
-        size = min(size, vault.footer_start(partition_size))
+        size = min(size, key_locations.footer_start(partition_size))
     if size <= 0:
         raise MediaError(f"its length or footer leaves no room in its {partition_size} bytes")
     return size

@@ -2,13 +2,13 @@
 
 import os
 
-from vold_py.boot import filecrypt
 from vold_py.boot.plan import Phase
 from vold_py.boot.properties import Properties
 from vold_py.boot.results import Outcome, Report, Result
 from vold_py.errors import FAILURES, describe
 from vold_py.filesystems.directories import make_directory
 from vold_py.kernel.paths import Root
+from vold_py.protection import file_encryption
 
 RESULT_PROPERTY = "vold.mount_all.result"
 _STATE, _TYPE, _DECRYPT = "ro.crypto.state", "ro.crypto.type", "vold.decrypt"
@@ -27,13 +27,15 @@ _REACTIONS: dict[Result, tuple[dict[str, str], str]] = {
 }
 
 
-def finish(report: Report, root: Root, password: bytes = filecrypt.DEFAULT_PASSWORD) -> Report:
+def finish(
+    report: Report, root: Root, password: bytes = file_encryption.DEFAULT_PASSWORD
+) -> Report:
     """The parent's share of the work on disk. If it fails, so does the report."""
 
     def finished(outcome: Outcome) -> Outcome:
         try:
             if outcome.result == Result.DEFAULT_FILE_ENCRYPTED:
-                filecrypt.install_key(root.resolve(outcome.mount_point), password)
+                file_encryption.install_key(root.resolve(outcome.mount_point), password)
             elif outcome.result == report.result == Result.NEEDS_RECOVERY:
                 _request_recovery(root)
         except FAILURES as error:

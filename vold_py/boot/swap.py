@@ -6,16 +6,16 @@ import re
 import stat
 import zlib
 
+from vold_py.boot.context import Run
 from vold_py.boot.plan import idle_flags
 from vold_py.boot.results import Outcome
-from vold_py.boot.run import Run
-from vold_py.boot.sources import MissingError
 from vold_py.devices import nodes, probe, sysfs, zram
 from vold_py.devices.span import Span, exposed
 from vold_py.devices.sysfs import BlockDevice
 from vold_py.errors import FAILURES, BusyError, MediaError, UsageError, describe
 from vold_py.filesystems import blank
 from vold_py.fstab.model import Entry, Table
+from vold_py.images.sources import MissingError
 from vold_py.kernel import block, programs, syscalls
 from vold_py.kernel.mountinfo import read_swaps
 
@@ -86,7 +86,7 @@ def _enable_partition(run: Run, entry: Entry, warnings: list[str]) -> str:
     warnings += [
         f"{f} has no effect here" for f in ("zramsize", "max_comp_streams") if entry.has(f)
     ]
-    span = run.sources.wait_for(entry, run.deadline, warnings)
+    span = run.sources.wait_for(entry, run.patience, warnings)
     if _active_on(span):
         return _ALREADY
     with exposed(span, run.loops, read_only=False) as node:

@@ -5,9 +5,9 @@ import errno
 from functools import partial
 
 from vold_py.boot import deviceless, placeholder, swap
+from vold_py.boot.context import Run
 from vold_py.boot.plan import Step, has_device
 from vold_py.boot.results import Outcome, Result
-from vold_py.boot.run import Run
 from vold_py.devices import flash, nodes, span
 from vold_py.devices.loop import attachment_of
 from vold_py.devices.span import Span

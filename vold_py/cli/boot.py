@@ -6,11 +6,11 @@ import json
 import os
 
 from vold_py.boot import reaction
+from vold_py.boot.context import Run
 from vold_py.boot.fork import run_forked
 from vold_py.boot.plan import Phase, make_plan
 from vold_py.boot.properties import Properties
 from vold_py.boot.results import Outcome, Report, overall
-from vold_py.boot.run import Run
 from vold_py.boot.settings import BootSettings
 from vold_py.cli import output
 from vold_py.cli.fstab import print_diagnostics

@@ -7,7 +7,6 @@ import os
 import sys
 
 from vold_py.boot.properties import Properties
-from vold_py.boot.rc.ids import ANDROID_IDS
 from vold_py.cli.arguments import DEFAULT_FSTAB
 from vold_py.cli.boot import require_root, settings_from
 from vold_py.cli.output import use_color
@@ -15,6 +14,7 @@ from vold_py.control.client import default_socket
 from vold_py.daemon.supervision import serve_as_init
 from vold_py.errors import UsageError, VoldError
 from vold_py.fstab import text
+from vold_py.startup.rc.ids import ANDROID_IDS
 
 
 def _group_id(name: str) -> int:

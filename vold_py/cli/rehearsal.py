@@ -8,15 +8,15 @@ from vold_py.boot import reaction, swap
 from vold_py.boot.dry_run import describe_plan
 from vold_py.boot.plan import Phase
 from vold_py.boot.properties import Properties
-from vold_py.boot.rc.commands import find_table, phase_of
-from vold_py.boot.rc.parser import Command, Loader
-from vold_py.boot.rc.runner import Runner
 from vold_py.boot.results import Result
 from vold_py.boot.settings import BootSettings
 from vold_py.cli.boot import print_report
 from vold_py.cli.fstab import print_diagnostics
 from vold_py.errors import printable
 from vold_py.fstab import parser
+from vold_py.startup.rc.commands import find_table, phase_of
+from vold_py.startup.rc.parser import Command, Loader
+from vold_py.startup.rc.runner import Runner
 
 
 def _show_table(path: str, settings: BootSettings, properties: Properties, phase: Phase) -> Result:

@@ -8,9 +8,7 @@ from collections.abc import Awaitable, Callable, Sequence
 import psutil
 import structlog
 
-from vold_py.boot.cryptfs import CryptfsSyntaxError
 from vold_py.boot.results import Result
-from vold_py.boot.service import BootService
 from vold_py.control import status
 from vold_py.control.protocol import Reply, Request, failure
 from vold_py.control.volume_commands import VolumeCommands
@@ -18,6 +16,8 @@ from vold_py.devices import sysfs
 from vold_py.errors import FAILURES, describe
 from vold_py.kernel import holders
 from vold_py.kernel.mountinfo import is_within
+from vold_py.startup.boot_step import BootStep
+from vold_py.startup.cryptfs.commands import CryptfsSyntaxError
 from vold_py.threads import in_thread, spawn
 from vold_py.volumes.manager import VolumeManager
 
@@ -31,11 +31,11 @@ _TRIM_REPLY_SECONDS = 10.0
 
 class Commands:
     def __init__(
-        self, boot: BootService, manager: VolumeManager, broadcast: Callable[[Reply], None]
+        self, boot: BootStep, manager: VolumeManager, broadcast: Callable[[Reply], None]
     ) -> None:
         self._boot = boot
-        self._mounter = boot.mounter
-        self._properties = boot.mounter.properties
+        self._boot_mounts = boot.boot_mounts
+        self._properties = boot.boot_mounts.properties
         self._manager = manager
         self.stopping = False
         self._families: dict[str, Callable[[Sequence[str]], Awaitable[list[Reply]]]] = {
@@ -77,7 +77,7 @@ class Commands:
     async def _storage(self, words: Sequence[str]) -> list[Reply]:
         match words:
             case ["users", path]:
-                root = self._mounter.settings.root
+                root = self._boot_mounts.settings.root
                 target = (
                     os.path.realpath(path)
                     if is_within(path, root.directory)
@@ -91,7 +91,7 @@ class Commands:
             case ["users", *_]:
                 return [Reply(500, "Missing Argument: user <mountpoint>")]
             case ["mountall"]:
-                reports = await self._mounter.mount_all_again()
+                reports = await self._boot_mounts.mount_all_again()
                 outcomes = (outcome for report in reports for outcome in report.outcomes)
                 failed = [each for each in outcomes if each.result == Result.FAIL]
                 if any(report.result == Result.FAIL for report in reports):
@@ -108,7 +108,7 @@ class Commands:
         if words[1:]:
             return [Reply(500, f"Usage: fstrim {words[0]}")]
         # A short trim is done by the reply. A long one goes on, since Android's client times out.
-        await asyncio.wait([spawn(self._mounter.trim())], timeout=_TRIM_REPLY_SECONDS)
+        await asyncio.wait([spawn(self._boot_mounts.trim())], timeout=_TRIM_REPLY_SECONDS)
         return [Reply(200, "0")]
 
     async def _cryptfs(self, words: Sequence[str]) -> list[Reply]:
@@ -152,7 +152,7 @@ class Commands:
         return [Reply(200, "Property set.")]
 
     async def _status(self, _words: Sequence[str]) -> list[Reply]:
-        return [Reply(200, json.dumps(await status.snapshot(self._manager, self._mounter)))]
+        return [Reply(200, json.dumps(await status.snapshot(self._manager, self._boot_mounts)))]
 
 
 def _users(path: str) -> list[str]:

@@ -3,10 +3,10 @@
 import asyncio
 import os
 
-from vold_py.boot.mounter import Mounter
 from vold_py.devices import nodes
 from vold_py.devices.sysfs import format_dev
 from vold_py.kernel.mountinfo import mount_at, read_mounts
+from vold_py.startup.boot_mounts import BootMounts
 from vold_py.threads import in_thread
 from vold_py.volumes.manager import VolumeManager
 from vold_py.volumes.states import State
@@ -69,13 +69,13 @@ async def _measure(row: Row) -> None:
         row["error"] = f"its filesystem does not answer ({error.strerror}); unmount it to clean up"
 
 
-async def snapshot(manager: VolumeManager, mounter: Mounter) -> Row:
-    primary = mounter.properties.is_true("vold.debug.default_primary")
+async def snapshot(manager: VolumeManager, boot_mounts: BootMounts) -> Row:
+    primary = boot_mounts.properties.is_true("vold.debug.default_primary")
     volumes = [describe_volume(each, manager, primary=primary) for each in manager.volumes()]
     mounts, now = [], read_mounts()
-    outcomes = mounter.outcomes()
+    outcomes = boot_mounts.outcomes()
     for outcome in outcomes:
-        path = mounter.settings.root.resolve(outcome.mount_point)
+        path = boot_mounts.settings.root.resolve(outcome.mount_point)
         found = mount_at(path, now) if outcome.outcome != "failed" else None
         if found and outcome.fs_type != "swap":
             device = nodes.device_of(found)
@@ -95,5 +95,5 @@ async def snapshot(manager: VolumeManager, mounter: Mounter) -> Row:
         "volumes": volumes,
         "mounts": mounts,
         "entries": [outcome.as_json() for outcome in outcomes],
-        "properties": dict(mounter.properties),
+        "properties": dict(boot_mounts.properties),
     }

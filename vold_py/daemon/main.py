@@ -12,10 +12,8 @@ from typing import NamedTuple
 import structlog
 
 from vold_py import __version__
-from vold_py.boot.cryptfs import PROGRESS_PROPERTY
 from vold_py.boot.plan import idle_flags
 from vold_py.boot.properties import Properties
-from vold_py.boot.service import BootService
 from vold_py.boot.settings import BootSettings
 from vold_py.control import broadcasts, status
 from vold_py.control.commands import Commands
@@ -27,6 +25,8 @@ from vold_py.daemon.supervision import Notifier
 from vold_py.errors import UsageError
 from vold_py.kernel.mountinfo import kernel_filesystems
 from vold_py.log import set_debug
+from vold_py.startup.boot_step import BootStep
+from vold_py.startup.cryptfs.commands import PROGRESS_PROPERTY
 from vold_py.threads import spawn
 from vold_py.volumes import events
 from vold_py.volumes.manager import VolumeManager
@@ -60,8 +60,8 @@ class Daemon:
         root = settings.boot.root.directory
         self._env = {"VOLD_SOCKET": socket_path, "VOLD_ROOT": root, "PATH": path}
         self._hooks = hooks.Hooks(settings.hooks, self._env)
-        self._boot = BootService(settings.boot, properties, settings.fstab, settings.rc)
-        self._named_devices = self._boot.mounter.named_devices()
+        self._boot = BootStep(settings.boot, properties, settings.fstab, settings.rc)
+        self._named_devices = self._boot.boot_mounts.named_devices()
         self._manager = VolumeManager(
             Site(settings.volumes), self._volume_event, lambda: self._named_devices()
         )
@@ -69,11 +69,11 @@ class Daemon:
         self._server: Server = Server(self._commands.handle, settings.group)
         self._stopping = asyncio.Event()
         self._keep_mounts = settings.keep_mounts
-        self._boot.mounter.on_tables_changed = self._tables_changed
+        self._boot.boot_mounts.on_tables_changed = self._tables_changed
         properties.listen(self._property_changed)
 
     def _tables_changed(self) -> None:
-        self._named_devices = self._boot.mounter.named_devices()
+        self._named_devices = self._boot.boot_mounts.named_devices()
         lines = self._boot.volume_lines()
         for line in lines:
             for warning in idle_flags(line):
@@ -104,7 +104,7 @@ class Daemon:
 
     def _reload(self) -> None:
         try:
-            self._boot.mounter.reread()
+            self._boot.boot_mounts.reread()
             log.info("reloaded", volumes=[each.spec.label for each in self._manager.volumes()])
         except UsageError as error:
             log.error("reload_failed", error=str(error))

@@ -6,11 +6,11 @@ import re
 import stat
 from collections.abc import Collection, Sequence
 
-from vold_py.boot.rc.ids import android_id
 from vold_py.errors import UsageError
-from vold_py.filesystems import filekeys
 from vold_py.kernel.mountinfo import is_within, mount_holding, read_mounts
 from vold_py.kernel.paths import Root
+from vold_py.protection import file_keys
+from vold_py.startup.rc.ids import android_id
 
 _WINDOWS_ON_THE_HOST = {
     *("proc", "sysfs", "devtmpfs", "debugfs", "tracefs", "configfs", "cgroup", "cgroup2", "cpuset"),
@@ -55,9 +55,9 @@ class Files:
         found = self._not_a_link(path)
         if not os.path.isdir(found):
             parent, name = os.path.split(found)
-            key = filekeys.load(parent)
-            if key and name not in filekeys.NEVER_ENCRYPTED and "encryption=None" not in words:
-                filekeys.make_encrypted_directory(found, key.identifier, 0o700)
+            key = file_keys.load(parent)
+            if key and name not in file_keys.NEVER_ENCRYPTED and "encryption=None" not in words:
+                file_keys.make_encrypted_directory(found, key.identifier, 0o700)
             else:
                 os.mkdir(found, 0o700)
             mode = 0o755 if mode is None else mode

@@ -5,10 +5,10 @@ import struct
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from vold_py.devices.signatures import Key, parse_avb_key
 from vold_py.devices.span import Span
-from vold_py.devices.verity import HashTree
 from vold_py.errors import MediaError
+from vold_py.protection.signatures import Key, parse_avb_key
+from vold_py.protection.verity import HashTree
 
 _FOOTER = struct.Struct(">4sII3Q28x")
 _HEADER = struct.Struct(">4sII2QI11QI132x")

@@ -4,11 +4,11 @@ import os
 from collections.abc import Mapping
 from typing import Literal, NamedTuple
 
-from vold_py.boot.rc.syntax import Statement, expand, statements
 from vold_py.errors import FAILURES, UsageError, describe
 from vold_py.fstab import text
 from vold_py.fstab.model import Diagnostic
 from vold_py.kernel.paths import Root
+from vold_py.startup.rc.syntax import Statement, expand, statements
 
 MAX_IMPORT_DEPTH = 16
 MAX_FILES = 256

@@ -8,10 +8,10 @@ from collections.abc import Awaitable, Callable, Sequence
 import structlog
 
 from vold_py.boot.properties import Properties
-from vold_py.boot.rc.parser import ARGUMENTS, Action, Command, Script
-from vold_py.boot.rc.syntax import expand
 from vold_py.errors import FAILURES, describe
 from vold_py.fstab.words import did_you_mean
+from vold_py.startup.rc.parser import ARGUMENTS, Action, Command, Script
+from vold_py.startup.rc.syntax import expand
 from vold_py.threads import spawn
 
 log = structlog.get_logger()

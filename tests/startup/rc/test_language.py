@@ -6,11 +6,11 @@ from hypothesis import strategies as st
 
 from tests.harness.properties import seeded
 from vold_py.boot.properties import Properties
-from vold_py.boot.rc.parser import ARGUMENTS, MAX_IMPORT_DEPTH, Loader, parse
-from vold_py.boot.rc.runner import MAX_CHAIN, Runner
-from vold_py.boot.rc.syntax import expand, statements
 from vold_py.errors import UsageError
 from vold_py.kernel.paths import Root
+from vold_py.startup.rc.parser import ARGUMENTS, MAX_IMPORT_DEPTH, Loader, parse
+from vold_py.startup.rc.runner import MAX_CHAIN, Runner
+from vold_py.startup.rc.syntax import expand, statements
 
 
 @pytest.mark.parametrize(

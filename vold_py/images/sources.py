@@ -8,11 +8,11 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
 
-from vold_py.boot.settings import BootSettings
-from vold_py.devices import flash, mapper, nodes, sparse, sysfs
+from vold_py.devices import flash, mapper, nodes, sysfs
 from vold_py.devices.span import Span
 from vold_py.errors import FAILURES, UnsupportedError, UsageError, VoldError
 from vold_py.fstab.model import Entry
+from vold_py.images import sparse
 from vold_py.kernel import blkid
 
 Progress = Callable[[str, float | None], None]
@@ -26,6 +26,14 @@ class MissingError(VoldError):
     """It is not there, though it may yet come."""
 
     default_errno = errno.ENOENT
+
+
+class Patience:
+    """One deadline for every line of a run, so that their waits overlap."""
+
+    def __init__(self, seconds: float) -> None:
+        self.seconds = seconds
+        self.deadline = time.monotonic() + seconds
 
 
 def slot_suffix(entry: Entry, properties: Mapping[str, str]) -> str:
@@ -46,21 +54,21 @@ class Sources(contextlib.ExitStack):
 
     def __init__(
         self,
-        settings: BootSettings,
+        images: str | None,
         properties: Mapping[str, str],
         progress: Progress = lambda activity, fraction: None,
         *,
         unpack: bool = True,
     ) -> None:
         super().__init__()
-        self._settings = settings
+        self._images = images
         self._properties = properties
         self._progress = progress
         self._unpack = unpack
         self._lock = threading.Lock()
 
-    def wait_for(self, entry: Entry, deadline: float, warnings: list[str]) -> Span:
-        """As `find`, trying until the deadline if the line says `wait`."""
+    def wait_for(self, entry: Entry, patience: Patience, warnings: list[str]) -> Span:
+        """As `find`, trying for as long as there is patience if the line says `wait`."""
         pause = 0.1 if entry.source.partition("=")[0] in _TAGS else 0.01
         while True:
             try:
@@ -68,9 +76,9 @@ class Sources(contextlib.ExitStack):
             except MissingError as error:
                 if not entry.has("wait"):
                     raise
-                remaining = deadline - time.monotonic()
+                remaining = patience.deadline - time.monotonic()
                 if remaining <= 0:
-                    waited = f"timed out after waiting {self._settings.wait_timeout:g} s"
+                    waited = f"timed out after waiting {patience.seconds:g} s"
                     raise MissingError(f"{waited}: {error}") from None
                 time.sleep(min(pause, remaining))
 
@@ -82,12 +90,12 @@ class Sources(contextlib.ExitStack):
             return self._tagged(tag, value.strip('"') + suffix)
         if entry.has("logical") and not source.startswith("/"):
             return self._logical(source, suffix, [] if warnings is None else warnings)
-        if self._settings.images is None and source.startswith("mtd@"):
+        if self._images is None and source.startswith("mtd@"):
             return self._mtdblock(source[4:])
         try:
             return self.named(source, suffix)
         except MissingError:
-            if self._settings.images is None and entry.fs_type == "ext4" and "ftl" in source:
+            if self._images is None and entry.fs_type == "ext4" and "ftl" in source:
                 _explain_ftl(entry)
             raise
 
@@ -109,7 +117,7 @@ class Sources(contextlib.ExitStack):
 
     def path_of(self, source: str, suffix: str = "") -> str:
         """Opens nothing, so that a dry run can ask."""
-        images = self._settings.images
+        images = self._images
         if images is None:
             for path in (source + suffix, f"/dev/block/{source}{suffix}"):
                 if path.startswith("/") and os.path.exists(path):
@@ -139,10 +147,10 @@ class Sources(contextlib.ExitStack):
         for folder in filter(None, folders):
             with contextlib.suppress(MissingError):
                 return self.named(f"{folder}/{name}", suffix)
-        if self._settings.images is None:
+        if self._images is None:
             with contextlib.suppress(MissingError):
                 return self._tagged("PARTLABEL", name + suffix)
-        where = self._settings.images or "/dev/block/by-name"
+        where = self._images or "/dev/block/by-name"
         raise MissingError(f"there is no {name}{suffix} partition in {where}")
 
     def _raw(self, path: str) -> str:
@@ -173,9 +181,9 @@ class Sources(contextlib.ExitStack):
         return Span.of(self._node(device), device.name)
 
     def _logical(self, name: str, suffix: str, warnings: list[str]) -> Span:
-        from vold_py.devices import logical
+        from vold_py.images import super as super_image
 
-        if self._settings.images is not None:
+        if self._images is not None:
             with contextlib.suppress(MissingError):
                 return self.named(name, suffix)
         elif mapping := mapper.find(name + suffix):
@@ -186,9 +194,9 @@ class Sources(contextlib.ExitStack):
         try:
             super_ = self.partition(super_name or "super", slot if super_name else "", nowhere)
         except MissingError as error:
-            kind = "image" if self._settings.images else "mapping"
+            kind = "image" if self._images else "mapping"
             raise MissingError(f"{name}{suffix} has no {kind} of its own, and {error}") from None
-        metadata = logical.read_metadata(super_, slot)
+        metadata = super_image.read_metadata(super_, slot)
         warnings += metadata.warnings
         if name + suffix not in metadata.partitions:
             hint = f"it has {', '.join(metadata.partitions) or 'none'}"
@@ -197,13 +205,13 @@ class Sources(contextlib.ExitStack):
         def device(index: int) -> Span:
             return self.partition(metadata.devices[index], "", nowhere) if index else super_
 
-        return logical.span_of(name + suffix, metadata, device)
+        return super_image.span_of(name + suffix, metadata, device)
 
     def _tagged(self, tag: str, value: str) -> Span:
-        if tag == "PARTLABEL" and self._settings.images is not None:
+        if tag == "PARTLABEL" and self._images is not None:
             with contextlib.suppress(MissingError):
                 return self.named(value)
-        candidates = self._in_images() if self._settings.images else self._on_host(tag)
+        candidates = self._in_images() if self._images else self._on_host(tag)
         found = []
         for tags, make_span in candidates:
             seen = tags.get(tag, "")
@@ -215,14 +223,12 @@ class Sources(contextlib.ExitStack):
                 f"{tag}={value} is ambiguous: {names} have it", hint="name one by path"
             )
         if not found:
-            raise MissingError(
-                f"no {'image' if self._settings.images else 'device'} has {tag}={value}"
-            )
+            raise MissingError(f"no {'image' if self._images else 'device'} has {tag}={value}")
         return found[0]
 
     def _in_images(self) -> Iterator[tuple[dict[str, str], Callable[[], Span]]]:
         """Each image, and each partition of the images that are whole disks."""
-        folder = self._settings.images or ""
+        folder = self._images or ""
         paths = {os.path.realpath(f"{folder}/{n}"): n for n in sorted(os.listdir(folder))}
         for name in paths.values():
             with contextlib.suppress(*FAILURES):

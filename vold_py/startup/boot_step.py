@@ -5,48 +5,48 @@ from collections.abc import Mapping
 
 import structlog
 
-from vold_py.boot.cryptfs import Cryptfs
-from vold_py.boot.mounter import Mounter
 from vold_py.boot.properties import Properties
-from vold_py.boot.rc.commands import Commands
-from vold_py.boot.rc.parser import Command, Loader
-from vold_py.boot.rc.runner import Runner
 from vold_py.boot.settings import BootSettings
 from vold_py.fstab.model import Entry
+from vold_py.startup.boot_mounts import BootMounts
+from vold_py.startup.cryptfs.commands import Cryptfs
+from vold_py.startup.rc.commands import Commands
+from vold_py.startup.rc.parser import Command, Loader
+from vold_py.startup.rc.runner import Runner
 from vold_py.threads import spawn
 
 log = structlog.get_logger()
 
 
-class BootService:
+class BootStep:
     def __init__(
         self, settings: BootSettings, properties: Properties, fstab: str | None, rc: str | None
     ) -> None:
-        self.mounter = Mounter(settings, properties)
-        self.cryptfs = Cryptfs(self.mounter)
+        self.boot_mounts = BootMounts(settings, properties)
+        self.cryptfs = Cryptfs(self.boot_mounts)
         self._fstab = fstab
         self._rc = rc
         self._loader = Loader(settings.root, properties)
 
     def volume_lines(self) -> list[Entry]:
-        tables = self.mounter.tables
+        tables = self.boot_mounts.tables
         chosen = [tables[self._fstab]] if self._fstab in tables else tables.values()
         return [entry for table in chosen for entry in table.volumes]
 
     async def start(self, env: Mapping[str, str]) -> None:
         """Returns when the boot step is done. `env` is for the programs that an rc file runs."""
         if self._fstab:
-            self.mounter.table(self._fstab)
+            self.boot_mounts.table(self._fstab)
         if self._rc:
             await self._run_rc(self._rc, env)
         elif self._fstab:
-            await self.mounter.mount_all(self._fstab)
-            await self.mounter.swapon_all(self._fstab)
+            await self.boot_mounts.mount_all(self._fstab)
+            await self.boot_mounts.swapon_all(self._fstab)
 
     async def _run_rc(self, path: str, env: Mapping[str, str]) -> None:
         done = asyncio.Event()
         commands = Commands(
-            self.mounter,
+            self.boot_mounts,
             self.cryptfs,
             fstab=self._fstab,
             env=env,
@@ -56,8 +56,8 @@ class BootService:
         )
         self._loader.load(path)
         self._report()
-        runner = Runner(self._loader.script, self.mounter.properties, commands.perform)
-        self.mounter.on_event = runner.trigger
+        runner = Runner(self._loader.script, self.boot_mounts.properties, commands.perform)
+        self.boot_mounts.on_event = runner.trigger
         spawn(runner.boot()).add_done_callback(lambda _: done.set())
         await done.wait()
 

@@ -10,10 +10,10 @@ import struct
 from typing import NamedTuple
 
 from vold_py.devices import mapper, sysfs
-from vold_py.devices.signatures import Key
 from vold_py.devices.span import Span
 from vold_py.errors import MediaError
 from vold_py.kernel.mapper import Target
+from vold_py.protection.signatures import Key
 
 _BLOCK_SIZE = 32768
 _HEADER = struct.Struct("<4sI256sI")

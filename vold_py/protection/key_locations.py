@@ -4,19 +4,17 @@ import contextlib
 import os
 from typing import TYPE_CHECKING, NamedTuple
 
-from vold_py.boot.plan import key_location
-from vold_py.boot.sources import MissingError, Sources
 from vold_py.devices import mapper
 from vold_py.devices.loop import LoopPool
 from vold_py.devices.span import Span
 from vold_py.devices.sysfs import BlockDevice
 from vold_py.filesystems.blank import CRYPTO_FOOTER_MAGICS, CRYPTO_FOOTER_SIZE, is_erased
 from vold_py.filesystems.superblocks import size_declared_in
-from vold_py.fstab.model import Entry
+from vold_py.images.sources import MissingError, Sources
 from vold_py.kernel.paths import Root
 
 if TYPE_CHECKING:
-    from vold_py.devices.luks import Header
+    from vold_py.protection.luks import Header
 
 FOOTER_SIZE = 1 << 20
 """Android's footer is 16 KiB, which no LUKS2 header fits in."""
@@ -64,12 +62,9 @@ def _find_key(location: str, sources: Sources, root: Root) -> tuple[Span | None,
     return None, file
 
 
-def inspect(entry: Entry, span: Span, sources: Sources, root: Root) -> Vault | None:
-    """None unless the line allows block encryption."""
-    location = key_location(entry)
-    if location is None:
-        return None
-    from vold_py.devices import luks
+def inspect(location: str, span: Span, sources: Sources, root: Root) -> Vault:
+    """`location` is the value of the line's `encryptable=` or its like."""
+    from vold_py.protection import luks
 
     data, file = span, None
     if location == "footer":

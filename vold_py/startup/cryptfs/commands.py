@@ -10,16 +10,17 @@ from typing import NamedTuple
 
 import structlog
 
-from vold_py.boot import encryption, filecrypt, placeholder, umount_all
-from vold_py.boot.filecrypt import DEFAULT_PASSWORD
-from vold_py.boot.mounter import Mounter
+from vold_py.boot import placeholder, umount_all
+from vold_py.boot.context import Run
 from vold_py.boot.plan import Step, key_location
-from vold_py.boot.run import Run
-from vold_py.boot.vault import PHONE_ENCRYPTED, Vault
-from vold_py.devices.luks import Secret, WrongPasswordError
 from vold_py.errors import BusyError, MediaError, UsageError, VoldError
-from vold_py.filesystems import filekeys
 from vold_py.kernel.mountinfo import mount_at, read_mounts
+from vold_py.protection import file_encryption, file_keys
+from vold_py.protection.file_encryption import DEFAULT_PASSWORD
+from vold_py.protection.key_locations import PHONE_ENCRYPTED, Vault
+from vold_py.protection.luks import Secret, WrongPasswordError
+from vold_py.startup.boot_mounts import BootMounts
+from vold_py.startup.cryptfs import operations
 from vold_py.threads import in_thread
 
 log = structlog.get_logger()
@@ -71,10 +72,10 @@ def _new_password(words: Sequence[str], usage: Exception) -> tuple[str, Secret]:
 
 
 def _state(run: Run, step: Step) -> _State:
-    if files := encryption.file_key_holder(run, step):
-        key = filekeys.load(files)
+    if files := operations.file_key_holder(run, step):
+        key = file_keys.load(files)
         return _State(files=files, password_type=key.password_type if key else "")
-    safe = encryption.find_vault(run, step)
+    safe = operations.find_vault(run, step)
     if safe and safe.header:
         return _State(block=safe, password_type=safe.header.password_type)
     if safe and safe.phone_encrypted:
@@ -85,9 +86,9 @@ def _state(run: Run, step: Step) -> _State:
 class Cryptfs:
     """They concern one partition: /data if it can be encrypted, else the first that can."""
 
-    def __init__(self, mounter: Mounter) -> None:
-        self._mounter = mounter
-        self._properties = mounter.properties
+    def __init__(self, boot_mounts: BootMounts) -> None:
+        self._boot_mounts = boot_mounts
+        self._properties = boot_mounts.properties
         self._unlocked = contextlib.ExitStack()
         """Keeps the decrypted device from checkpw until restart has mounted it."""
         self._secret: Secret | None = None
@@ -117,7 +118,7 @@ class Cryptfs:
             work = functools.partial(plain[name], *map(_secret, arguments))
         else:
             raise usage
-        async with self._mounter.lock:
+        async with self._boot_mounts.lock:
             answer = await work()
         log.info("cryptfs", command=name, answer=answer)
         return answer
@@ -137,8 +138,8 @@ class Cryptfs:
     def _find(self) -> tuple[str, Step]:
         found = [
             (path, step)
-            for path in self._mounter.tables
-            for step in self._mounter.steps_within(path, "/")
+            for path in self._boot_mounts.tables
+            for step in self._boot_mounts.steps_within(path, "/")
             if key_location(step.lines[0]) is not None or step.lines[0].has("fileencryption")
         ]
         if not found:
@@ -148,7 +149,7 @@ class Cryptfs:
 
     async def _state(self) -> _State:
         step = self._find()[1]
-        return await self._mounter.beside(lambda run: _state(run, step))
+        return await self._boot_mounts.beside(lambda run: _state(run, step))
 
     async def _cryptocomplete(self) -> int:
         try:
@@ -168,15 +169,15 @@ class Cryptfs:
         def attempt(run: Run) -> bool:
             state = _encrypted(_state(run, step))
             if state.block is None:
-                key = filekeys.load(state.files or "")
+                key = file_keys.load(state.files or "")
                 return bool(key and key.unwrap(secret.password))
             try:
-                encryption.unlock(run, state.block, secret, self._unlocked if unlock else None)
+                operations.unlock(run, state.block, secret, self._unlocked if unlock else None)
             except WrongPasswordError:
                 return False
             return True
 
-        return await self._mounter.beside(attempt)
+        return await self._boot_mounts.beside(attempt)
 
     async def _verifypw(self, secret: Secret) -> int:
         return int(not await self._opens(secret, unlock=False))
@@ -204,14 +205,14 @@ class Cryptfs:
                 return state.block.mapping(run.loops) is not None
             return self._secret is not None or state.files == run.root.resolve(step.place)
 
-        return await self._mounter.beside(look)
+        return await self._boot_mounts.beside(look)
 
     async def _restart(self) -> int:
         """Swap the real partition in for the placeholder."""
         if not await self._is_open():
             raise UsageError("it is still locked", hint="run cryptfs checkpw first")
         step = self._find()[1]
-        target = self._mounter.settings.root.resolve(step.place)
+        target = self._boot_mounts.settings.root.resolve(step.place)
         self._properties.publish("vold.decrypt", "trigger_reset_main")
         covered = await _remove_placeholder(target)
         try:
@@ -226,7 +227,7 @@ class Cryptfs:
 
     async def _mount(self) -> None:
         path, step = self._find()
-        report = await self._mounter.mount_within(
+        report = await self._boot_mounts.mount_within(
             path, step.place, (self._secret or _DEFAULT).password
         )
         own = [each for each in report.outcomes if each.line in {e.line for e in step.lines}]
@@ -236,21 +237,21 @@ class Cryptfs:
 
     async def _enablecrypto(self, wipe: bool, kind: str, secret: Secret) -> int:
         path, step = self._find()
-        beside = self._mounter.beside
+        beside = self._boot_mounts.beside
         loop = asyncio.get_running_loop()
 
         def progress(fraction: float) -> None:
             percent = str(min(int(fraction * 100), 99))
             loop.call_soon_threadsafe(self._properties.publish, PROGRESS_PROPERTY, percent)
 
-        await beside(lambda run: encryption.check_encryptable(run, step, secret, wipe=wipe))
-        async with self._mounter.unmounted(path, step.place):
+        await beside(lambda run: operations.check_encryptable(run, step, secret, wipe=wipe))
+        async with self._boot_mounts.unmounted(path, step.place):
             self._properties.publish(PROGRESS_PROPERTY, "0")
             if wipe:
-                await beside(lambda run: encryption.wipe_and_encrypt(run, step, secret, kind))
+                await beside(lambda run: operations.wipe_and_encrypt(run, step, secret, kind))
             else:
                 await beside(
-                    lambda run: encryption.encrypt_in_place(run, step, secret, kind, progress)
+                    lambda run: operations.encrypt_in_place(run, step, secret, kind, progress)
                 )
         self._properties.publish(PROGRESS_PROPERTY, "100")
         self._announce("block")
@@ -259,14 +260,14 @@ class Cryptfs:
 
     async def _enablefilecrypto(self) -> int:
         path, step = self._find()
-        await self._mounter.beside(lambda run: encryption.check_file_encryptable(run, step))
-        async with self._mounter.unmounted(path, step.place):
-            await self._mounter.beside(lambda run: encryption.enable_file_feature(run, step))
+        await self._boot_mounts.beside(lambda run: operations.check_file_encryptable(run, step))
+        async with self._boot_mounts.unmounted(path, step.place):
+            await self._boot_mounts.beside(lambda run: operations.enable_file_feature(run, step))
         await self._mount()
-        target = self._mounter.settings.root.resolve(step.place)
-        if not await in_thread(lambda: filekeys.load(target)):
-            await in_thread(lambda: filecrypt.create_key(target))
-        await in_thread(lambda: filecrypt.install_key(target))
+        target = self._boot_mounts.settings.root.resolve(step.place)
+        if not await in_thread(lambda: file_keys.load(target)):
+            await in_thread(lambda: file_encryption.create_key(target))
+        await in_thread(lambda: file_encryption.install_key(target))
         self._announce("file")
         return 0
 
@@ -281,16 +282,16 @@ class Cryptfs:
         def change(run: Run) -> None:
             state = _encrypted(_state(run, step))
             if state.block:
-                encryption.change_block_password(run, state.block, old, new, kind)
+                operations.change_block_password(run, state.block, old, new, kind)
                 return
-            stored = filekeys.load(state.files or "")
+            stored = file_keys.load(state.files or "")
             key = stored.unwrap(old.password) if stored else None
             if key is None:
                 raise WrongPasswordError("the password is wrong")
-            filekeys.store(state.files or "", key, new.password, kind)
+            file_keys.store(state.files or "", key, new.password, kind)
 
         try:
-            await self._mounter.beside(change)
+            await self._boot_mounts.beside(change)
         except WrongPasswordError:
             hint = "run cryptfs checkpw first, or give it before the new one"
             raise UsageError("the current password is wrong or unknown", hint=hint) from None

@@ -1,14 +1,13 @@
 """What the lines of one mount_all share."""
 
 import contextlib
-import time
 from collections.abc import Iterator, Mapping, Sequence
 
 from vold_py.boot.settings import BootSettings
-from vold_py.boot.sources import Progress, Sources
 from vold_py.devices.loop import LoopPool
 from vold_py.filesystems.check import has_stock_e2fsck
 from vold_py.fstab.model import Entry
+from vold_py.images.sources import Patience, Progress, Sources
 from vold_py.kernel.mountinfo import Mount, mount_at, read_mounts
 
 
@@ -30,10 +29,9 @@ class Run:
         self.root = settings.root
         self.properties = properties
         self.unlocked = unlocked
-        self.sources = Sources(settings, properties, progress, unpack=unpack)
+        self.sources = Sources(settings.images, properties, progress, unpack=unpack)
         self.loops = LoopPool(lambda devpath: any(line.matches(devpath) for line in volumes))
-        self.deadline = time.monotonic() + settings.wait_timeout
-        """One for every line, so that their waits overlap."""
+        self.patience = Patience(settings.wait_timeout)
         self.stock_e2fsck = has_stock_e2fsck()
         self._progress = progress
         self._mounted_before = {mount.mount_point for mount in read_mounts()}

@@ -5,9 +5,8 @@ import errno
 import os
 from collections.abc import Mapping, Sequence
 
+from vold_py.boot.context import Run
 from vold_py.boot.plan import has_device
-from vold_py.boot.rc.ids import android_id
-from vold_py.boot.run import Run
 from vold_py.boot.settings import BootSettings
 from vold_py.devices import nodes
 from vold_py.devices.span import exposed
@@ -15,6 +14,7 @@ from vold_py.errors import UnsupportedError, UsageError
 from vold_py.fstab.model import Entry
 from vold_py.kernel import programs
 from vold_py.kernel.mountinfo import is_within, mount_at, read_mounts
+from vold_py.startup.rc.ids import android_id
 
 _NEVER = ("reboot", "poweroff", "halt", "shutdown", "kexec", "telinit", "init")
 _CANNOT_RUN_HERE = (errno.ENOEXEC, errno.ENOENT)

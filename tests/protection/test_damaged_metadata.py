@@ -13,11 +13,12 @@ from tests.harness import firmware, images
 from tests.harness.firmware import signer
 from tests.harness.machine import PROJECT, run
 from tests.harness.properties import seeded
-from vold_py.devices import avb, logical, luks, sparse, verity
-from vold_py.devices.signatures import Key
 from vold_py.devices.span import Span
 from vold_py.errors import MediaError
-from vold_py.filesystems import filekeys
+from vold_py.images import sparse
+from vold_py.images import super as super_image
+from vold_py.protection import avb, file_keys, luks, verity
+from vold_py.protection.signatures import Key
 
 DATA_SIZE = 8 * 4096
 
@@ -103,8 +104,10 @@ def test_an_unsigned_vbmeta_behind_a_footer(tmp_path, data):
 
 
 def read_super(span):
-    metadata = logical.read_metadata(span, "_a")
-    spans = [logical.span_of(name, metadata, lambda index: span) for name in metadata.partitions]
+    metadata = super_image.read_metadata(span, "_a")
+    spans = [
+        super_image.span_of(name, metadata, lambda index: span) for name in metadata.partitions
+    ]
     return [[(extent.offset, extent.size) for extent in each.extents] for each in spans]
 
 
@@ -171,11 +174,11 @@ def test_a_file_key(tmp_path):
     image.write_bytes(
         lzma.decompress((PROJECT / "tests/fixtures/file-v1-default.img.xz").read_bytes())
     )
-    stored = images.read_ext(image, filekeys.KEY_FILE).encode()
-    key = filekeys.parse(stored).unwrap(b"default_password")
+    stored = images.read_ext(image, file_keys.KEY_FILE).encode()
+    key = file_keys.parse(stored).unwrap(b"default_password")
 
     def read(span):
-        return filekeys.parse(span.read(0, span.size)).unwrap(b"default_password")
+        return file_keys.parse(span.read(0, span.size)).unwrap(b"default_password")
 
     assert_refused_or(
         tmp_path, damage(stored, 0, len(stored)), read, lambda found: found in (key, None)

@@ -7,10 +7,10 @@ import threading
 from collections.abc import Callable
 
 from vold_py.boot import deviceless
+from vold_py.boot.context import Run
 from vold_py.boot.partition import BlankError, Partition
 from vold_py.boot.plan import Step, has_device, idle_flags, key_location, must_verify
 from vold_py.boot.results import Outcome, Result
-from vold_py.boot.run import Run
 from vold_py.errors import FAILURES, UsageError, describe
 from vold_py.fstab.model import Entry
 from vold_py.kernel.mountinfo import is_within

@@ -7,28 +7,29 @@ import contextlib
 import os
 from collections.abc import Callable, Iterator
 
-from vold_py.boot import filecrypt, placeholder, preparation, vault
+from vold_py.boot import encrypted, placeholder, preparation
+from vold_py.boot.context import Run
 from vold_py.boot.plan import Step, key_location
-from vold_py.boot.run import Run
-from vold_py.boot.vault import PHONE_ENCRYPTED, Vault
-from vold_py.devices import luks, mapper, probe
-from vold_py.devices.luks import Secret
+from vold_py.devices import mapper, probe
 from vold_py.devices.span import Span, exposed
 from vold_py.errors import MediaError, UnsupportedError, UsageError
-from vold_py.filesystems import blank, filekeys, superblocks, tuning
+from vold_py.filesystems import blank, superblocks, tuning
 from vold_py.filesystems.catalog import FILESYSTEMS
 from vold_py.filesystems.check import Checker
 from vold_py.filesystems.format import erase_signatures, formatter
 from vold_py.fstab.model import Entry
 from vold_py.kernel import block, programs, syscalls
 from vold_py.kernel.mountinfo import is_within, mount_at, mount_holding, read_mounts
+from vold_py.protection import file_encryption, file_keys, luks
+from vold_py.protection.key_locations import PHONE_ENCRYPTED, Vault
+from vold_py.protection.luks import Secret
 
 _KEY_PARTITION_SCANNED = 256 << 20
 
 
 def find_vault(run: Run, step: Step) -> Vault | None:
     entry = step.lines[0]
-    return vault.inspect(entry, run.sources.find(entry), run.sources, run.root)
+    return encrypted.vault_of(run, entry, run.sources.find(entry))
 
 
 def file_key_holder(run: Run, step: Step) -> str | None:
@@ -36,7 +37,7 @@ def file_key_holder(run: Run, step: Step) -> str | None:
     target = run.root.resolve(step.place)
     found = mount_at(target, read_mounts())
     place = placeholder.inner(target) if placeholder.is_one(found) else target
-    return place if found and filekeys.load(place) else None
+    return place if found and file_keys.load(place) else None
 
 
 def header_device(run: Run, safe: Vault) -> contextlib.AbstractContextManager[str]:
@@ -185,7 +186,7 @@ def check_file_encryptable(run: Run, step: Step) -> None:
     found = mount_at(target, read_mounts())
     if not entry.has("fileencryption") or not found or found.read_only or placeholder.is_one(found):
         raise UsageError(f"{step.place} must be mounted writable, from a `fileencryption` line")
-    if filecrypt.has_phone_keys(target):
+    if file_encryption.has_phone_keys(target):
         raise MediaError(f"{step.place}: {PHONE_ENCRYPTED}")
 
 

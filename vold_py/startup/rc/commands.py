@@ -9,18 +9,18 @@ from collections.abc import Awaitable, Callable, Mapping, Sequence
 import structlog
 
 from vold_py.boot import umount_all
-from vold_py.boot.cryptfs import Cryptfs
-from vold_py.boot.mounter import Mounter
 from vold_py.boot.plan import Phase
-from vold_py.boot.rc import execute
-from vold_py.boot.rc.files import Files
-from vold_py.boot.rc.parser import Command
 from vold_py.boot.settings import BootSettings
-from vold_py.boot.sources import MissingError
 from vold_py.errors import FAILURES, UsageError, describe
 from vold_py.fstab.model import Entry, Table
 from vold_py.fstab.words import read_mount_options
+from vold_py.images.sources import MissingError
 from vold_py.kernel.mountinfo import mount_at, read_mounts
+from vold_py.startup.boot_mounts import BootMounts
+from vold_py.startup.cryptfs.commands import Cryptfs
+from vold_py.startup.rc import execute
+from vold_py.startup.rc.files import Files
+from vold_py.startup.rc.parser import Command
 from vold_py.threads import in_thread, spawn
 
 log = structlog.get_logger()
@@ -73,7 +73,7 @@ class Commands:
 
     def __init__(
         self,
-        mounter: Mounter,
+        boot_mounts: BootMounts,
         cryptfs: Cryptfs,
         *,
         fstab: str | None,
@@ -81,8 +81,8 @@ class Commands:
         need_socket: Callable[[], None],
         import_file: Callable[[Command], None],
     ) -> None:
-        self._mounter = mounter
-        self._root = mounter.settings.root
+        self._boot_mounts = boot_mounts
+        self._root = boot_mounts.settings.root
         self._cryptfs = cryptfs
         self._fstab = fstab
         self._env = env
@@ -105,34 +105,34 @@ class Commands:
             await handler(command, words)
 
     def _table(self, command: Command, words: Sequence[str]) -> str:
-        mounter = self._mounter
-        return find_table(command, words, mounter.settings, mounter.properties, self._fstab)
+        boot_mounts = self._boot_mounts
+        return find_table(command, words, boot_mounts.settings, boot_mounts.properties, self._fstab)
 
     async def _change_file(self, _command: Command, words: Sequence[str]) -> None:
-        files = Files(self._root, self._mounter.absent_places())
+        files = Files(self._root, self._boot_mounts.absent_places())
         await in_thread(lambda: getattr(files, words[0])(words[1:]))
 
     async def _mount_all(self, command: Command, words: Sequence[str]) -> None:
         try:
             path = self._table(command, words)
         except UsageError:
-            self._mounter.note_failure()
+            self._boot_mounts.note_failure()
             raise
-        await self._mounter.mount_all(path, phase_of(words))
+        await self._boot_mounts.mount_all(path, phase_of(words))
         for name in [word for word in words[1:] if not word.startswith("--")][1:]:
             self._import_file(command._replace(words=("import", name)))
 
     async def _swapon_all(self, command: Command, words: Sequence[str]) -> None:
-        await self._mounter.swapon_all(self._table(command, words))
+        await self._boot_mounts.swapon_all(self._table(command, words))
 
     async def _mount(self, command: Command, words: Sequence[str]) -> None:
         entry = mount_line(command, words)
-        settings = self._mounter.settings
+        settings = self._boot_mounts.settings
         settings = settings._replace(wait_timeout=min(settings.wait_timeout, _WAIT_SECONDS))
         if entry.source.startswith("loop@"):
             entry = entry._replace(source=self._root.resolve(entry.source.removeprefix("loop@")))
             settings = settings._replace(images=None)
-        await self._mounter.mount_lines(Table(command.file, (entry,), ()), settings)
+        await self._boot_mounts.mount_lines(Table(command.file, (entry,), ()), settings)
 
     async def _umount(self, _command: Command, words: Sequence[str]) -> None:
         target = self._root.resolve(words[1])
@@ -158,7 +158,7 @@ class Commands:
         if os.path.exists(self._root.resolve(path)):
             return True
         try:
-            return path.startswith("/dev/") and bool(self._mounter.sources().path_of(path))
+            return path.startswith("/dev/") and bool(self._boot_mounts.sources().path_of(path))
         except MissingError:
             return False
 
@@ -166,21 +166,21 @@ class Commands:
         self, command: Command, words: Sequence[str], timeout: float = EXEC_TIMEOUT
     ) -> None:
         program, *arguments = execute.split(words[1:])[1]
-        mounter, name = self._mounter, os.path.basename(program)
-        execute.require_leave(mounter.settings, program)
+        boot_mounts, name = self._boot_mounts, os.path.basename(program)
+        execute.require_leave(boot_mounts.settings, program)
         if name == "vdc":
             self._need_socket()
-        lines = mounter.lines()
+        lines = boot_mounts.lines()
         async with contextlib.AsyncExitStack() as stack:
             # Phones run it on a mounted partition, to which many kernels now refuse writes.
-            if mounted := name == "tune2fs" and mounter.plain_mount_of(arguments):
-                await stack.enter_async_context(mounter.lock)
-                await stack.enter_async_context(mounter.unmounted(*mounted))
-            output = await mounter.beside(
+            if mounted := name == "tune2fs" and boot_mounts.plain_mount_of(arguments):
+                await stack.enter_async_context(boot_mounts.lock)
+                await stack.enter_async_context(boot_mounts.unmounted(*mounted))
+            output = await boot_mounts.beside(
                 lambda run: execute.execute(run, words[1:], lines, self._env, timeout)
             )
             if mounted:
-                await mounter.mount_within(*mounted)
+                await boot_mounts.mount_within(*mounted)
         log.info("rc_exec", at=command.place, program=program, output=output)
 
     async def _exec_background(self, command: Command, words: Sequence[str]) -> None:

@@ -10,19 +10,20 @@ from typing import TypeVar
 
 import structlog
 
-from vold_py.boot import filecrypt, reaction, swap, umount_all
+from vold_py.boot import reaction, swap, umount_all
+from vold_py.boot.context import Run
 from vold_py.boot.fork import run_forked
 from vold_py.boot.plan import Phase, Step, has_device, key_location, make_plan
 from vold_py.boot.properties import Properties, table_facts
 from vold_py.boot.results import Outcome, Report, Result, most_pressing
-from vold_py.boot.run import Run
 from vold_py.boot.settings import BootSettings
-from vold_py.boot.sources import Progress, Sources, slot_suffix
 from vold_py.errors import FAILURES, UnsupportedError, UsageError, describe
 from vold_py.fstab import parser
 from vold_py.fstab.model import Entry, Table, normal_path
+from vold_py.images.sources import Progress, Sources, slot_suffix
 from vold_py.kernel import blkid, block
 from vold_py.kernel.mountinfo import is_within, mount_at, read_mounts
+from vold_py.protection import file_encryption
 from vold_py.threads import in_thread
 
 log = structlog.get_logger()
@@ -44,7 +45,7 @@ def _stamp(path: str) -> object:
     return None
 
 
-class Mounter:
+class BootMounts:
     def __init__(self, settings: BootSettings, properties: Properties) -> None:
         self.settings = settings
         self.properties = properties
@@ -63,7 +64,7 @@ class Mounter:
         return [entry for table in self.tables.values() for entry in table.entries]
 
     def sources(self) -> Sources:
-        return Sources(self.settings, dict(self.properties), unpack=False)
+        return Sources(self.settings.images, dict(self.properties), unpack=False)
 
     def table(self, path: str) -> Table:
         """Read it if it is new or has been edited. An edit that brings errors is not taken."""
@@ -127,11 +128,11 @@ class Mounter:
         return make_plan(self._table_within(path, place), self.settings, self.properties).steps
 
     async def mount_within(
-        self, path: str, place: str, password: bytes = filecrypt.DEFAULT_PASSWORD
+        self, path: str, place: str, password: bytes = file_encryption.DEFAULT_PASSWORD
     ) -> Report:
         """Mount a partition that has been unlocked, and those inside it. Hold the lock."""
         settings = self.settings._replace(no_encrypt=True)
-        unlocked = place if password != filecrypt.DEFAULT_PASSWORD else ""
+        unlocked = place if password != file_encryption.DEFAULT_PASSWORD else ""
         table = self._table_within(path, place)
         return await self._execute(path, lambda: table, settings, "all", unlocked, password)
 
@@ -175,7 +176,7 @@ class Mounter:
         settings: BootSettings,
         phase: Phase = "all",
         unlocked: str = "",
-        password: bytes = filecrypt.DEFAULT_PASSWORD,
+        password: bytes = file_encryption.DEFAULT_PASSWORD,
     ) -> Report:
         properties, volumes = dict(self.properties), [e for e in self.lines() if e.label]
 

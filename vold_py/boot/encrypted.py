@@ -1,0 +1,171 @@
+"""What encryption means for one line: which device to mount, and what result to report."""
+
+import contextlib
+import os
+from collections.abc import Callable
+from typing import NamedTuple
+
+from vold_py.boot import deviceless, placeholder
+from vold_py.boot.context import Run
+from vold_py.boot.plan import key_location
+from vold_py.boot.results import Kind, Outcome, Result
+from vold_py.devices import mapper, nodes
+from vold_py.devices.span import Span
+from vold_py.filesystems import blank
+from vold_py.filesystems.directories import make_directory
+from vold_py.fstab.model import Entry
+from vold_py.kernel import block, syscalls
+from vold_py.kernel.flags import MNT_DETACH
+from vold_py.kernel.mountinfo import Mount
+from vold_py.protection import file_encryption, key_locations
+from vold_py.protection.file_encryption import KeyState
+from vold_py.protection.key_locations import PHONE_ENCRYPTED, Vault
+
+_NEEDS_PASSWORD = "it is encrypted; `vdc cryptfs checkpw` and then `restart` open it"
+_RESULT_OF_KEY = {
+    KeyState.ABSENT: Result.NOT_ENCRYPTED,
+    KeyState.AT_HAND: Result.DEFAULT_FILE_ENCRYPTED,
+    KeyState.NEEDS_PASSWORD: Result.NON_DEFAULT_FILE_ENCRYPTED,
+}
+
+
+class Opened(NamedTuple):
+    device: str
+    fs_type: str | None
+    """None if it holds no plain filesystem."""
+
+
+Opener = Callable[[contextlib.ExitStack, Span, str | None], Opened]
+"""Opens the span, or in its place the decrypted device, if it is given one."""
+
+
+def vault_of(run: Run, entry: Entry, span: Span) -> Vault | None:
+    """None unless the line allows block encryption."""
+    location = key_location(entry)
+    if location is None:
+        return None
+    return key_locations.inspect(location, span, run.sources, run.root)
+
+
+class Encryption:
+    """For a line that has none, each call leaves things as they are."""
+
+    def __init__(self, run: Run, entry: Entry, warnings: list[str]) -> None:
+        self._run = run
+        self._entry = entry
+        self._warnings = warnings
+        self._vault: Vault | None = None
+
+    def open(
+        self, held: contextlib.ExitStack, span: Span, existing: Mount | None, opener: Opener
+    ) -> Opened | Outcome:
+        """The device to mount, or the outcome of a partition that is locked."""
+        entry = self._entry
+        safe = self._vault = vault_of(self._run, entry, span)
+        covered = placeholder.is_one(existing) and (safe or entry.has("keydirectory"))
+        if existing and not covered and entry.place != "/":
+            raise deviceless.occupied(entry, existing)
+        decrypted = None
+        if safe and safe.header:
+            mapping = None if covered else safe.mapping(self._run.loops)
+            if mapping is None:
+                return self._awaiting_password(safe)
+            decrypted = held.enter_context(nodes.node_of(mapping))
+        opened = opener(held, span, decrypted)
+        if opened.fs_type is None and (reason := self._why_locked(opened.device)):
+            return self._locked(reason, Result.MIGHT_BE_ENCRYPTED)
+        if existing and covered:
+            raise deviceless.occupied(entry, existing)
+        return opened
+
+    def result(self, target: str, device: str) -> Result:
+        """For the mount that was just made."""
+        safe = self._vault
+        if safe and safe.header:
+            return Result.MIGHT_BE_ENCRYPTED
+        if safe and safe.stale_header:
+            self._warnings.append("its key partition holds a header from data that is gone")
+        if self._must_encrypt():
+            if not self._run.settings.no_encrypt:
+                return Result.NEEDS_ENCRYPTION
+            self._warnings.append("mounted in the clear, since --no-encrypt overrides forceencrypt")
+        if self._entry.has("fileencryption") and self._entry.fs_type in ("ext4", "f2fs"):
+            return self._by_file_key(target, device)
+        return Result.NOT_ENCRYPTED
+
+    def result_of_earlier_mount(self, target: str, *, decrypted: bool) -> Result:
+        if decrypted:
+            return Result.MIGHT_BE_ENCRYPTED
+        if self._entry.has("fileencryption"):
+            return self._by_file_key(target, None)
+        if self._must_encrypt():
+            self._warnings.append(
+                "it stays mounted in the clear, though its line forces encryption"
+            )
+        return Result.NOT_ENCRYPTED
+
+    def settle(
+        self, result: Result, target: str, detail: str, mount_on: Callable[[str], object]
+    ) -> Outcome:
+        """Take the new mount away again, if its encryption says so."""
+        if result == Result.NEEDS_ENCRYPTION:
+            syscalls.umount2(target)
+            reason = "it must be encrypted first: `vdc cryptfs enablecrypto`, or --no-encrypt"
+            return self._outcome("locked", reason, result)
+        if result != Result.NON_DEFAULT_FILE_ENCRYPTED:
+            return self._outcome("mounted", detail, result)
+        if self._run.unlocked == self._entry.place:
+            return self._outcome("mounted", detail, Result.DEFAULT_FILE_ENCRYPTED)
+        syscalls.umount2(target)
+        with contextlib.ExitStack() as undo:
+            placeholder.mount(target)
+            undo.callback(syscalls.umount2, target, MNT_DETACH)
+            os.mkdir(placeholder.inner(target), 0o700)
+            mount_on(placeholder.inner(target))
+            undo.pop_all()
+        return self.awaiting_file_password()
+
+    def awaiting_file_password(self) -> Outcome:
+        return self._outcome("locked", _NEEDS_PASSWORD, Result.NON_DEFAULT_FILE_ENCRYPTED)
+
+    def _outcome(self, kind: Kind, detail: str, result: Result) -> Outcome:
+        return Outcome.of(self._entry, kind, detail, self._warnings, result)
+
+    def _by_file_key(self, target: str, device: str | None) -> Result:
+        return _RESULT_OF_KEY[file_encryption.assess(self._entry, target, device, self._warnings)]
+
+    def _must_encrypt(self) -> bool:
+        entry = self._entry
+        forced = self._run.properties.get("ro.vold.forceencryption") == "1"
+        wanted = entry.has("forceencrypt") or entry.has("forcefdeorfbe")
+        return (wanted or (forced and entry.has("encryptable"))) and not entry.read_only
+
+    def _why_locked(self, device: str) -> str:
+        """Why a device with no filesystem is taken to be encrypted; empty if it is not."""
+        safe = self._vault
+        if not (safe or self._entry.has("keydirectory")) or (safe and safe.header):
+            return ""
+        if blank.is_erased(block.read_at(device, 0, 4096)):
+            return ""
+        if safe is None or safe.phone_encrypted:
+            return PHONE_ENCRYPTED
+        if any(not name.startswith("crypto_") for name in blank.remnants(device)):
+            return ""
+        return "it looks encrypted, but no key of vold-py's is where its line says"
+
+    def _awaiting_password(self, safe: Vault) -> Outcome:
+        assert safe.header is not None
+        if not mapper.is_available():
+            self._warnings.append("it cannot be unlocked here: this kernel has no device-mapper")
+        if safe.header.complete:
+            return self._locked(_NEEDS_PASSWORD, Result.MIGHT_BE_ENCRYPTED)
+        reason = "its encryption was interrupted; `vdc cryptfs enablecrypto inplace ...` resumes it"
+        if safe.header.password_type == "default":
+            return self._outcome("locked", reason, Result.NEEDS_ENCRYPTION)
+        return self._locked(reason, Result.MIGHT_BE_ENCRYPTED)
+
+    def _locked(self, reason: str, result: Result) -> Outcome:
+        target = make_directory(self._run.root, self._entry.mount_point)
+        if not placeholder.is_one(self._run.existing_mount(target)):
+            placeholder.mount(target)
+        return self._outcome("locked", reason, result)

@@ -1,0 +1,1 @@
+"""The `cryptfs` commands, and the blocking work behind them."""
