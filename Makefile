@@ -16,7 +16,8 @@ BASE_PACKAGES = libudev1 libblkid1 e2fsprogs dosfstools fuse3 fusefat
 RUN_PACKAGES = $(BASE_PACKAGES) cryptsetup-bin exfat-fuse exfatprogs f2fs-tools ntfs-3g
 TEST_PACKAGES = $(RUN_PACKAGES) android-sdk-libsparse-utils btrfs-progs busybox-static cpio \
 	debootstrap dmsetup erofs-utils fdisk git kmod mtd-utils mtools podman qemu-system-x86 runc \
-	shellcheck socat squashfs-tools tzdata xz-utils
+	shellcheck socat squashfs-tools tzdata xz-utils attr brotli device-tree-compiler gdisk lz4 \
+	mkbootimg udftools xfsprogs xorriso zip zstd
 
 # Installs those of its Debian packages that are missing. Elsewhere it only names them.
 define need

@@ -20,6 +20,11 @@ CACHE = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache"), "vold-py-
 TIME_LIMIT = 3600
 EARLY_MODULES = ["virtio_pci", "9pnet_virtio", "9p", "overlay", "virtio_console"]
 LATE_MODULES = ["loop", "xhci_pci", "usb_storage", "sd_mod", "sdhci_pci", "mmc_block"]
+KERNEL_OPTIONS = [
+    *("console=ttyS0", "loglevel=1", "panic=-1", "mitigations=off", "cryptomgr.notests"),
+    # QEMU keeps translated code by its address, so a library that stays put is translated once.
+    *("norandmaps", "nokaslr", "init_on_alloc=0", "apparmor=0", "audit=0"),
+]
 NINE_P = "busybox mount -t 9p -o trans=virtio,version=9p2000.L,msize=524288"
 
 
@@ -117,14 +122,14 @@ def _write_job(share, command):
 def _qemu(share):
     options = [
         ("-accel", "tcg"),
-        ("-smp", "2"),
+        ("-smp", "1"),
         ("-m", "3072"),
         ("-nic", "none"),
         ("-display", "none"),
         ("-serial", "stdio"),
         ("-kernel", next(CACHE.glob("boot/vmlinuz-*"))),
         ("-initrd", share / "initramfs.cpio"),
-        ("-append", "console=ttyS0 loglevel=1 panic=-1 mitigations=off cryptomgr.notests"),
+        ("-append", " ".join(KERNEL_OPTIONS)),
         ("-virtfs", "local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap"),
         ("-virtfs", f"local,path={share},mount_tag=share,security_model=none"),
         ("-chardev", f"socket,id=monitor,path={share}/qmp,server=on,wait=off"),
