@@ -90,6 +90,7 @@ BARE_FLAGS = {
     *("verifyatboot", "slotselect", "slotselect_other", "logical", "first_stage_mount", "resize"),
     *("latemount", "nofail", "quota", "fsverity", "metadata_csum", "fscompress"),
     "overlayfs_remove_missing_lowerdir",
+    "asfound",
     # These may also take a value.
     *("fileencryption", "verify", "avb", "zoned_device"),
 }
@@ -100,6 +101,7 @@ VALUE_FLAGS: dict[str, Callable[[str], FlagValue]] = {
     **dict.fromkeys(("verify", "avb", "avb_keys", "avb_hashtree_digest"), str),
     **dict.fromkeys(("zram_loopback_path", "zram_backing_dev_path", "sysfs_path"), str),
     **dict.fromkeys(("zoned_device", "device"), str),
+    **dict.fromkeys(("fs_label", "fs_uuid"), str),
     **dict.fromkeys(("reservedsize", "zram_loopback_size", "zram_backingdev_size"), _size),
     **dict.fromkeys(("eraseblk", "logicalblk"), _block_size),
     "length": c_integer,
@@ -111,7 +113,10 @@ VALUE_FLAGS: dict[str, Callable[[str], FlagValue]] = {
 }
 
 FS_MGR_FLAGS = BARE_FLAGS | set(VALUE_FLAGS)
-_PROTECTIVE = {"voldmanaged", "encryptable", "forceencrypt", "forcefdeorfbe", "avb_keys"}
+_PROTECTIVE = {
+    *("voldmanaged", "encryptable", "forceencrypt", "forcefdeorfbe", "avb_keys"),
+    *("fs_label", "fs_uuid"),
+}
 """Kept even without their value, since dropping one would mount or format what it shields."""
 
 

@@ -10,6 +10,7 @@ from typing import Literal, NamedTuple
 from vold_py.devices.nodes import is_node_for
 from vold_py.devices.sysfs import format_dev
 from vold_py.errors import BusyError
+from vold_py.filesystems.check import DEFAULT_TIMEOUT
 from vold_py.filesystems.directories import is_scaffold, make_directory, mount_scaffold
 from vold_py.kernel import syscalls
 from vold_py.kernel.flags import MS_PRIVATE
@@ -24,9 +25,14 @@ class VolumeSettings(NamedTuple):
     root: Root
     automount: bool = True
     check: Literal["always", "dirty", "never"] = "always"
-    check_timeout: float = 3600.0
+    check_timeout: float = DEFAULT_TIMEOUT
     fuse_vfat: str = "ro"
     secure_dir: bool = True
+    repair: Literal["safe", "always", "never"] = "safe"
+    key_dir: str | None = None
+    """As the host names it, not inside the root."""
+    auto_dir: str = "/mnt"
+    """Where the mount point `auto` lies, inside the root."""
 
 
 class Site:
