@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from vold_py.devices import nodes, sysfs
 from vold_py.devices.sysfs import BlockDevice
 from vold_py.errors import MediaError, UnsupportedError
-from vold_py.kernel import mapper
+from vold_py.kernel import block, mapper
 from vold_py.kernel.mapper import Target
 
 _PREFIX = "vold-"
@@ -100,3 +100,29 @@ def mapped(name: str, targets: Sequence[Target], *, read_only: bool) -> Iterator
         undo.pop_all()
     with held(name) as node:
         yield node
+
+
+def crypt(
+    name: str,
+    device: str,
+    cipher: str,
+    key: bytes,
+    *,
+    read_only: bool,
+    size: int | None = None,
+    sector_size: int = 512,
+) -> contextlib.AbstractContextManager[str]:
+    """The node of plain dm-crypt over a block node, as `mapped` holds it. Nothing checks the key.
+
+    `size` is in bytes, the device's by default, and is rounded down to whole sectors. Large
+    sectors are numbered as Android numbers them (`iv_large_sectors`).
+    """
+    require("dm-crypt")
+    if not re.fullmatch(r"[\w,:()-]+", cipher, re.ASCII):
+        raise MediaError(f"{cipher!r} is not the name of a cipher")
+    size = (block.size_of(device) if size is None else size) // sector_size * sector_size
+    words = [cipher, key.hex(), "0", sysfs.format_dev(os.stat(device).st_rdev), "0"]
+    if sector_size != 512:
+        words += ["2", f"sector_size:{sector_size}", "iv_large_sectors"]
+    target = Target(size, "crypt", " ".join(words))
+    return mapped(new_name(name, "crypt"), [target], read_only=read_only)
