@@ -4,7 +4,7 @@ SYSCONFDIR ?= /etc
 DESTDIR ?=
 
 BIN = .venv/bin
-GUEST = $(BIN)/python -m tests.harness.guest
+RUNNER = $(BIN)/python -m tests.harness.runner
 APP = $(DESTDIR)$(PREFIX)/lib/vold-py
 ETC = $(DESTDIR)$(SYSCONFDIR)
 UNITS = $(DESTDIR)$(PREFIX)/lib/systemd/system
@@ -30,12 +30,13 @@ define need
 	else echo "This is not Debian; make sure of these or their like: $(1)"; fi
 endef
 
-.PHONY: help venv python python3-venv packages test-packages demo lint test test-host test-guest soak bench \
-	install uninstall clean
+.PHONY: help venv python python3-venv packages test-packages demo lint test test-host test-guest \
+	test-long soak bench install uninstall clean
 
 help:
 	@echo 'sudo make demo       the whole job, on throw-away images'
 	@echo 'sudo make test       lint, then every test, on this kernel and in a QEMU guest'
+	@echo 'sudo make test-long  the tests that take too long for `make test`'
 	@echo 'sudo make soak       1,000 card cycles with the daemon killed at random (CYCLES=N)'
 	@echo 'sudo make bench      speed and memory against fsck, mount and udisks2'
 	@echo 'sudo make packages   the checkers, formatters and FUSE helpers that vold-py runs'
@@ -80,15 +81,10 @@ lint: test-packages .venv/.dev
 	shellcheck init/vold-py etc/copy-photos .ci/run
 
 test: lint
-	$(MAKE) --no-print-directory --jobs=2 --keep-going --output-sync=target test-guest test-host
+	$(RUNNER) $(TESTS)
 
-test-host: test-packages .venv/.dev
-	$(BIN)/pytest -q $(TESTS)
-
-# Collecting on the host first compiles the tests, which is slow under emulation.
-test-guest: test-packages .venv/.dev
-	@$(BIN)/pytest -q --collect-only >/dev/null
-	$(GUEST) pytest -q $(TESTS)
+test-host test-guest test-long: test-packages .venv/.dev
+	$(RUNNER) --$(@:test-%=%) $(TESTS)
 
 CYCLES ?= 1000
 soak: test-packages .venv/.dev
