@@ -6,8 +6,9 @@ from collections.abc import Callable
 from typing import NoReturn
 
 from vold_py import __version__
+from vold_py.cli import EXIT_USAGE
+from vold_py.defaults import CHECK_TIMEOUT
 
-EXIT_USAGE = 64
 DEFAULT_FSTAB = "/etc/vold-py/fstab"
 
 _IMAGES = "fstab.phone --root /tmp/phone --images firmware/"
@@ -67,6 +68,14 @@ def _path(text: str) -> str:
     return text
 
 
+def _mount_point(text: str) -> str:
+    """Android's clients split a message at spaces, so a mount point can hold none."""
+    names = [name for name in text.split("/") if name not in ("", ".")]
+    if not text.startswith("/") or ".." in names or " " in text or not text.isprintable():
+        raise argparse.ArgumentTypeError(f"{text!r} is not an absolute path without spaces or `..`")
+    return "/" + "/".join(names)
+
+
 def _add_json(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print JSON, and nothing else")
 
@@ -104,8 +113,8 @@ def _add_boot(parser: argparse.ArgumentParser) -> None:
         "--check-timeout",
         metavar="SECONDS",
         type=_seconds,
-        default=3600.0,
-        help="how long one checker may run (default: 3600)",
+        default=CHECK_TIMEOUT,
+        help=f"how long one checker may run (default: {CHECK_TIMEOUT:.0f})",
     )
     add(
         "--verity-key",
@@ -166,6 +175,20 @@ def _add_daemon(parser: argparse.ArgumentParser) -> None:
         choices=("always", "dirty", "never"),
         default="always",
         help="when a card gets a full check (default: always)",
+    )
+    add(
+        "--repair",
+        choices=("safe", "always", "never"),
+        default="safe",
+        help="what may be repaired on a card unasked (default: safe, which loses no file)",
+    )
+    add("--key-dir", metavar="DIR", type=_path, help="key files for encrypted and adopted cards")
+    add(
+        "--auto-dir",
+        metavar="DIR",
+        type=_mount_point,
+        default="/mnt",
+        help="where the mount point `auto` lies (default: /mnt)",
     )
     add("--no-secure-dir", action="store_true", help="make, rename and hide nothing on a card")
     add(

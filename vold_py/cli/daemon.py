@@ -68,6 +68,9 @@ def run(args: argparse.Namespace) -> int:
         check_timeout=args.check_timeout,
         fuse_vfat=args.fuse_vfat,
         secure_dir=not args.no_secure_dir,
+        repair=args.repair,
+        key_dir=args.key_dir and os.path.abspath(args.key_dir),
+        auto_dir=args.auto_dir,
     )
     socket = args.socket or default_socket()
     os.makedirs(boot.root.directory, exist_ok=True)

@@ -4,10 +4,9 @@ import gc
 import importlib
 import io
 import os
-import signal
 import sys
 
-from vold_py.cli import arguments, output
+from vold_py.cli import EXIT_SIGINT, EXIT_SIGPIPE, EXIT_USAGE, arguments, output
 from vold_py.errors import FAILURES, UsageError, describe
 
 _HANDLERS = {
@@ -44,12 +43,12 @@ def _run() -> int:
         sys.stdout.flush()
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 128 + signal.SIGPIPE
+        return EXIT_SIGPIPE
     except KeyboardInterrupt:
-        return 128 + signal.SIGINT
+        return EXIT_SIGINT
     except FAILURES as error:
         print(f"vold-py: {describe(error)}", file=sys.stderr)
         if isinstance(error, UsageError):
-            return arguments.EXIT_USAGE
+            return EXIT_USAGE
         return 255 if args.command == "mount-all" else 1  # There, 1 is a result code.
     return status

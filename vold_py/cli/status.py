@@ -5,11 +5,10 @@ import json
 import sys
 from typing import Any
 
-from vold_py.cli import output
+from vold_py.cli import EXIT_NO_DAEMON, output
 from vold_py.control.client import Client, cannot_connect, default_socket
 from vold_py.errors import VoldError, printable
 
-EXIT_NO_DAEMON = 4
 _TIMEOUT = 30.0
 
 Status = dict[str, Any]

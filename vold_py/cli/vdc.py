@@ -5,12 +5,10 @@ import sys
 import time
 
 from vold_py import __version__
+from vold_py.cli import EXIT_NO_DAEMON, EXIT_SIGINT, EXIT_SIGPIPE, EXIT_USAGE
 from vold_py.control.client import Client, cannot_connect, default_socket, final_code
 
 _EXIT_BY_CLASS = {2: 0, 3: 0, 4: 1, 5: 2}
-_EXIT_NO_DAEMON = 4
-_EXIT_USAGE = 64
-_EXIT_SIGPIPE = 141
 _USAGE = "usage: vdc [--socket PATH] [--wait] WORD... | monitor"
 _HELP = f"""{_USAGE}
 
@@ -57,7 +55,7 @@ def _show(message: bytes) -> None:
         sys.stdout.buffer.write(message + b"\n")
         sys.stdout.buffer.flush()
     except BrokenPipeError:  # As in `vdc monitor | head`; it says nothing about the daemon.
-        os._exit(_EXIT_SIGPIPE)
+        os._exit(EXIT_SIGPIPE)
 
 
 def _command(client: Client, words: list[str]) -> int:
@@ -103,7 +101,7 @@ def _run(words: list[str]) -> int:
             words = []
     if not words:
         print(f"{_USAGE}\n`vdc --help` has examples.", file=sys.stderr)
-        return _EXIT_USAGE
+        return EXIT_USAGE
     words = _with_passwords(words)
     monitoring = words == ["monitor"]
     try:
@@ -112,11 +110,11 @@ def _run(words: list[str]) -> int:
         return _monitor(client) if monitoring else _command(client, words)
     except OSError as error:
         print(cannot_connect(path, error), file=sys.stderr)
-        return _EXIT_NO_DAEMON
+        return EXIT_NO_DAEMON
 
 
 def main() -> int:
     try:
         return _run(sys.argv[1:])
     except (KeyboardInterrupt, EOFError):
-        return 130
+        return EXIT_SIGINT

@@ -1,0 +1,4 @@
+"""Defaults that the command line shows and the lower layers apply. It imports nothing."""
+
+CHECK_TIMEOUT = 3600.0
+"""Seconds that one checker may run."""
