@@ -46,11 +46,17 @@ def format_partition(entry: Entry, device: str, partition_size: int) -> None:
     )
 
 
+def why_not_writable(entry: Entry, device: str) -> str:
+    """Why a writable line must be mounted read-only, whether or not it asks for a check."""
+    return FILESYSTEMS["ntfs"].forbids_writing(device) if entry.fs_type == "ntfs" else ""
+
+
 def prepare(run: Run, entry: Entry, device: str, partition_size: int, warnings: list[str]) -> str:
     """`entry.fs_type` is what the device holds. Returns a few words on what was changed."""
     filesystem = FILESYSTEMS.get(entry.fs_type)
-    if filesystem is None:
-        warnings += [f"check has no effect on {entry.fs_type}"] * entry.has("check")
+    if filesystem is None or not filesystem.inspect:
+        if entry.has("check"):
+            warnings.append(f"check has no effect on {entry.fs_type}")
         return ""
     checker = Checker(filesystem, device, run.settings.check_timeout)
     done = []

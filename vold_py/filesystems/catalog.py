@@ -20,6 +20,7 @@ class Filesystem(NamedTuple):
     repair: Command
     """Mends what is safe to mend unasked. Empty if nothing on Linux can be trusted to."""
     mkfs: Command
+    """Empty if vold-py does not make this type."""
     option_names: frozenset[str]
     """The options of a `voldmanaged` line that are meant for this type and not for every type."""
     at_boot: Command = ()
@@ -31,6 +32,8 @@ class Filesystem(NamedTuple):
     has_owners: bool = True
     without_replay: str = ""
     """The option that mounts an unclean filesystem from a device that cannot be written."""
+    forbids_writing: Callable[[str], str] = lambda device: ""
+    """Why a card must stay read-only, whatever a check would find. Empty if it need not."""
     complaints: Callable[[str], str] = lambda output: output.strip() or "the check failed"
     around_repair: Callable[[str], contextlib.AbstractContextManager[object]] = (
         contextlib.nullcontext
@@ -61,6 +64,36 @@ def _ext(name: str) -> Filesystem:
         # A card's own superblock may ask for errors=panic.
         card_options=("errors=remount-ro",),
         without_replay="noload",
+    )
+
+
+def _always(device: str) -> bool:
+    return True
+
+
+def _never(device: str) -> bool:
+    return False
+
+
+def _ntfs_forbids_writing(device: str) -> str:
+    if superblocks.ntfs_is_clean(device):
+        return ""
+    return "its ntfs is marked dirty; check it in Windows, and eject it there"
+
+
+def _unchecked(name: str, why: str, option_names: str) -> Filesystem:
+    """A type that cards only ever get read-only. Its driver takes no fmask or dmask."""
+    charset = "nls=utf8" if name == "hfsplus" else "iocharset=utf8"
+    return Filesystem(
+        name=name,
+        driver=name,
+        is_clean=_always,
+        inspect=(),
+        repair=(),
+        mkfs=(),
+        option_names=_names(f"uid gid {option_names}"),
+        card_options=(charset, "uid=1000", "gid=1015"),
+        forbids_writing=lambda device: why,
     )
 
 
@@ -127,10 +160,40 @@ FILESYSTEMS = {
             helper_option_names=_OWNER | {"windows_names"},
             card_options=("iocharset=utf8", *_ANDROID_OWNER),
             has_owners=False,
+            forbids_writing=_ntfs_forbids_writing,
         ),
+        Filesystem(
+            name="xfs",
+            driver="xfs",
+            is_clean=_never,
+            inspect=("xfs_repair", "-n"),
+            repair=(),
+            mkfs=(),
+            option_names=_names("discard norecovery nouuid logbufs logbsize allocsize inode64"),
+            # Otherwise the driver refuses the second of two sticks made from one image.
+            card_options=("nouuid",),
+            without_replay="norecovery",
+        ),
+        Filesystem(
+            name="btrfs",
+            driver="btrfs",
+            is_clean=_always,
+            inspect=("btrfs", "check", "--readonly"),
+            repair=(),
+            mkfs=(),
+            option_names=_names(
+                "discard barrier nobarrier commit acl compress compress-force subvol subvolid "
+                "autodefrag ssd space_cache rescue"
+            ),
+            without_replay="rescue=nologreplay",
+        ),
+        _unchecked("iso9660", "ISO 9660 cannot be written", "mode dmode norock nojoliet iocharset"),
+        _unchecked("udf", "Linux has no checker for UDF", "umask mode dmode iocharset"),
+        _unchecked("hfsplus", "Linux does not keep the journal of HFS+", "umask nls"),
     )
 }
 
+FORMATTABLE = tuple(name for name, each in FILESYSTEMS.items() if each.mkfs)
 HELPERS = frozenset(each.helper[0] for each in FILESYSTEMS.values() if each.helper)
 PROGRAMS = frozenset(
     command[0]
