@@ -24,7 +24,8 @@ class Mount(NamedTuple):
 
     @property
     def read_only(self) -> bool:
-        return "ro" in self.options or "ro" in self.super_options
+        """Since Linux 6.15, an ext4 that has stopped writing after an error is not marked `ro`."""
+        return "ro" in self.options or not {"ro", "emergency_ro"}.isdisjoint(self.super_options)
 
     @property
     def shared(self) -> bool:
