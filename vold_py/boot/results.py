@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 
 from vold_py.fstab.model import Diagnostic, Entry
 
-Kind = Literal["mounted", "skipped", "failed", "locked", "planned", "unmounted"]
+Kind = Literal["mounted", "skipped", "failed", "locked", "planned", "unmounted", "absent"]
 
 
 class Result(enum.IntEnum):

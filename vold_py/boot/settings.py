@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from vold_py.defaults import CHECK_TIMEOUT
 from vold_py.kernel.paths import Root
 
 
@@ -9,7 +10,7 @@ class BootSettings(NamedTuple):
     root: Root
     images: str | None = None
     wait_timeout: float = 20.0
-    check_timeout: float = 3600.0
+    check_timeout: float = CHECK_TIMEOUT
     verity_key: str | None = None
     avb_keys: tuple[str, ...] = ()
     no_encrypt: bool = False
