@@ -8,17 +8,12 @@ pytest.register_assert_rewrite("tests.harness")
 
 from tests.harness import images  # noqa: E402
 from tests.harness.daemon import Daemon  # noqa: E402
-from tests.harness.machine import IN_GUEST, need  # noqa: E402
+from tests.harness.machine import need  # noqa: E402
 from tests.harness.sandbox import Sandbox  # noqa: E402
 from vold_py.devices import sysfs  # noqa: E402
 from vold_py.kernel import loop  # noqa: E402
 
-
-def pytest_collection_modifyitems(config, items):
-    """The guest runs the tests marked `guest`, and the host runs all the others."""
-    here = [item for item in items if bool(item.get_closest_marker("guest")) == IN_GUEST]
-    config.hook.pytest_deselected(items=[item for item in items if item not in here])
-    items[:] = here
+pytest_plugins = ["tests.harness.worker"]
 
 
 @pytest.fixture

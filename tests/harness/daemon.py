@@ -9,10 +9,15 @@ import subprocess
 
 import psutil
 
-from tests.harness.machine import PATIENCE, VDC, VOLD_PY, run, wait_until
+from tests.harness.machine import PATIENCE, VDC, VOLD_PY, patiently, run, wait_until
 from vold_py.control.client import Client
 
 _runs = itertools.count()
+
+
+class _PatientClient(Client):
+    def receive(self):
+        return patiently(super().receive)
 
 
 class Wire:
@@ -31,7 +36,7 @@ class Wire:
 
     def read(self):
         while self.terminator not in self._buffer:
-            data = self.socket.recv(65536)
+            data = patiently(lambda: self.socket.recv(65536))
             assert data, f"the daemon hung up after {self.heard}"
             self._buffer += data
         message, _, self._buffer = self._buffer.partition(self.terminator)
@@ -85,10 +90,13 @@ class Daemon:
         assert self.process.poll() is None, self.log_text
         return '"event": "ready"' in self.log_text
 
+    def _wait(self):
+        return patiently(lambda: self.process.wait(PATIENCE))
+
     def _finish(self):
         self.process.terminate()
         try:
-            self.process.wait(PATIENCE)
+            self._wait()
         finally:
             self.process.kill()
             print(self.log_text)
@@ -118,7 +126,7 @@ class Daemon:
 
     def stop(self, number=signal.SIGTERM):
         self.process.send_signal(number)
-        return self.process.wait(PATIENCE)
+        return self._wait()
 
     def kill(self):
         self.stop(signal.SIGKILL)
@@ -144,7 +152,7 @@ class Daemon:
 
     def ask(self, *words):
         """The final reply's code and text."""
-        with contextlib.closing(Client(str(self.socket), timeout=PATIENCE)) as client:
+        with contextlib.closing(_PatientClient(str(self.socket), timeout=PATIENCE)) as client:
             return client.ask(*map(str, words))
 
     def ok(self, *words):

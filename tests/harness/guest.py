@@ -4,9 +4,11 @@ The guest is QEMU's emulated PC, with a USB controller, an SD slot and no networ
 throw-away overlay on the host's files, so the checkout and its virtual environment are where they
 always are. One directory, $VOLD_GUEST_SHARE, is writable from both sides, and a serial port leads
 to QEMU's own monitor, so that a test inside can plug and pull media (see hotplug.py).
+$VOLD_GUEST_KERNEL picks one of KERNELS.
 """
 
 import compileall
+import lzma
 import os
 import shlex
 import shutil
@@ -17,6 +19,9 @@ from pathlib import Path
 
 PROJECT = Path(__file__).resolve().parents[2]
 CACHE = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache"), "vold-py-guest")
+KERNELS = {"6.1": "linux-image-amd64", "6.12": "linux-image-6.12-amd64"}
+"""Debian 12's. Only the second has ntfs3."""
+KERNEL = os.environ.get("VOLD_GUEST_KERNEL", "6.1")
 TIME_LIMIT = 3600
 EARLY_MODULES = ["virtio_pci", "9pnet_virtio", "9p", "overlay", "virtio_console"]
 LATE_MODULES = ["loop", "xhci_pci", "usb_storage", "sd_mod", "sdhci_pci", "mmc_block"]
@@ -32,27 +37,31 @@ def _output(*argv, **options):
     return subprocess.run(argv, check=True, stdout=subprocess.PIPE, **options).stdout
 
 
-def fetch_kernel():
+def kernel_tree(kernel=KERNEL):
+    return CACHE if kernel == "6.1" else CACHE.with_name(f"{CACHE.name}-{kernel}")
+
+
+def fetch_kernel(kernel=KERNEL):
     """Unpack Debian's kernel package into the cache. Installing it would alter the host's boot."""
-    if CACHE.exists():
+    if kernel_tree(kernel).exists():
         return
     CACHE.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=CACHE.parent) as scratch:
         _output("apt-get", "update", "-qq")
-        depends = _output("apt-cache", "depends", "linux-image-amd64", text=True).split()
+        depends = _output("apt-cache", "depends", KERNELS[kernel], text=True).split()
         _output("apt-get", "download", "-qq", depends[depends.index("Depends:") + 1], cwd=scratch)
         tree = Path(scratch, "tree")
         _output("dpkg-deb", "--extract", next(Path(scratch).glob("*.deb")), tree)
         if not (tree / "lib").exists():
             (tree / "lib").symlink_to("usr/lib")
         _output("/sbin/depmod", "--basedir", tree, next((tree / "lib/modules").iterdir()).name)
-        tree.rename(CACHE)
+        tree.rename(kernel_tree(kernel))
 
 
 def _early_modules():
-    version = next((CACHE / "lib/modules").iterdir()).name
+    version = next((kernel_tree() / "lib/modules").iterdir()).name
     listing = _output(
-        "/sbin/modprobe", "-d", CACHE, "-S", version, "-a", "-D", *EARLY_MODULES, text=True
+        "/sbin/modprobe", "-d", kernel_tree(), "-S", version, "-a", "-D", *EARLY_MODULES, text=True
     )
     rows = [line.split() for line in listing.splitlines()]
     return [Path(path) for path in dict.fromkeys(row[1] for row in rows if row[0] == "insmod")]
@@ -65,8 +74,11 @@ def _write_initramfs(share):
     shutil.copy("/bin/busybox", tree / "bin")
     steps = ["#!/bin/busybox sh", "set -e"]
     for module in _early_modules():
-        shutil.copy(module, tree)
-        steps.append(f"busybox insmod /{module.name}")
+        content = module.read_bytes()
+        name = module.name.removesuffix(".xz")
+        (tree / name).write_bytes(content if name == module.name else lzma.decompress(content))
+        steps.append(f"busybox insmod /{name}")
+    modules = f"/host{kernel_tree()}/lib/modules"
     steps += [
         f"{NINE_P},ro,cache=loose host /host",
         "busybox mount -t tmpfs changes /changes",
@@ -82,9 +94,10 @@ def _write_initramfs(share):
                 ("tmpfs", "run"),
             ]
         ),
+        f"{NINE_P} common /next{_common(share)}",
         f"{NINE_P} share /next{share}",
         "busybox mkdir -p /next/usr/lib/modules",
-        f"busybox mount --bind {shlex.quote(f'/host{CACHE}/lib/modules')} /next/usr/lib/modules",
+        f"busybox mount --bind {shlex.quote(modules)} /next/usr/lib/modules",
         f"exec busybox switch_root /next /bin/sh {share}/job",
     ]
     (tree / "init").write_text("\n".join(steps) + "\n")
@@ -119,7 +132,13 @@ def _write_job(share, command):
     (share / "job").write_text("\n".join(steps) + "\n")
 
 
+def _common(share):
+    """A second writable directory, for a guest that shares its work with others."""
+    return Path(os.environ.get("VOLD_TEST_QUEUE", share))
+
+
 def _qemu(share):
+    common = _common(share)
     options = [
         ("-accel", "tcg"),
         ("-smp", "1"),
@@ -127,11 +146,12 @@ def _qemu(share):
         ("-nic", "none"),
         ("-display", "none"),
         ("-serial", "stdio"),
-        ("-kernel", next(CACHE.glob("boot/vmlinuz-*"))),
+        ("-kernel", next(kernel_tree().glob("boot/vmlinuz-*"))),
         ("-initrd", share / "initramfs.cpio"),
         ("-append", " ".join(KERNEL_OPTIONS)),
         ("-virtfs", "local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap"),
         ("-virtfs", f"local,path={share},mount_tag=share,security_model=none"),
+        ("-virtfs", f"local,path={common},mount_tag=common,security_model=none"),
         ("-chardev", f"socket,id=monitor,path={share}/qmp,server=on,wait=off"),
         ("-mon", "chardev=monitor,mode=control"),
         ("-chardev", f"socket,id=port,path={share}/qmp"),

@@ -1,5 +1,6 @@
 """What the machine offers to tests, and small ways to drive it."""
 
+import contextlib
 import hashlib
 import os
 import subprocess
@@ -7,6 +8,7 @@ import sys
 import time
 from pathlib import Path
 
+import psutil
 import pytest
 
 from vold_py.kernel import programs
@@ -17,7 +19,37 @@ VOLD_PY = Path(sys.executable).with_name("vold-py")
 VDC = Path(sys.executable).with_name("vdc")
 IN_GUEST = "VOLD_GUEST_SHARE" in os.environ
 PATIENCE = int(os.environ.get("VOLD_PATIENCE", 180 if IN_GUEST else 60))
-"""Seconds after which a test gives up waiting. It guards against hangs and measures nothing."""
+"""Seconds between looks at whether a wait is hopeless. It guards against hangs alone."""
+_MOST_EXTENSIONS = 10
+
+
+def _work_done():
+    seconds = 0.0
+    for process in psutil.Process().children(recursive=True):
+        with contextlib.suppress(psutil.Error):
+            seconds += sum(process.cpu_times())
+    return seconds
+
+
+def patience():
+    """Yields once for each spell of waiting, for as long as our child processes are at work."""
+    yield
+    for _ in range(_MOST_EXTENSIONS):
+        before = _work_done()
+        time.sleep(2)
+        if _work_done() == before:
+            return
+        yield
+
+
+def patiently(attempt):
+    """The result of `attempt()`, which is called again after a time-out while there is progress."""
+    for _ in patience():
+        try:
+            return attempt()
+        except (TimeoutError, subprocess.TimeoutExpired) as error:
+            last = error
+    raise last
 
 
 def need(available, what):
@@ -33,20 +65,23 @@ def corpus(pattern):
     return found or [pytest.param(None, marks=absent)]
 
 
-def run(*argv, check=True, timeout=PATIENCE, **options):
+def run(*argv, check=True, timeout=PATIENCE, input=None, **options):
     """Run a program and return its CompletedProcess, with the output as text."""
     words = [str(word) for word in argv]
     program = programs.find(words[0])
     need(program, f"the program {words[0]}")
-    done = subprocess.run(
-        [program, *words[1:]],
-        capture_output=True,
-        encoding="utf-8",
-        errors="surrogateescape",
-        timeout=timeout,
-        check=False,
-        **options,
-    )
+    feed = [input]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    if input is not None:
+        pipes["stdin"] = subprocess.PIPE
+    with subprocess.Popen(
+        [program, *words[1:]], encoding="utf-8", errors="surrogateescape", **pipes, **options
+    ) as process:
+        try:
+            output = patiently(lambda: process.communicate(feed.pop() if feed else None, timeout))
+        finally:
+            process.kill()
+    done = subprocess.CompletedProcess(process.args, process.returncode, *output)
     assert not check or done.returncode == 0, f"{words}\n{done.stdout}{done.stderr}"
     return done
 
@@ -60,10 +95,14 @@ def vold_py(*argv, **options):
 
 def wait_until(condition, what="the condition"):
     """Return the first true value of `condition()`."""
-    deadline = time.monotonic() + PATIENCE
-    while not (value := condition()):
-        assert time.monotonic() < deadline, f"gave up waiting for {what}"
-        time.sleep(0.1 if IN_GUEST else 0.005)
+    for _ in patience():
+        deadline = time.monotonic() + PATIENCE
+        while time.monotonic() < deadline:
+            if value := condition():
+                return value
+            time.sleep(0.1 if IN_GUEST else 0.005)
+    value = condition()
+    assert value, f"gave up waiting for {what}"
     return value
 
 
