@@ -39,6 +39,7 @@ DEBIAN_PACKAGES = {
     "ntfsfix": "ntfs-3g",
     "resize.f2fs": "f2fs-tools",
     "resize2fs": "e2fsprogs",
+    "sfdisk": "fdisk",
     "tune2fs": "e2fsprogs",
     "wipefs": "util-linux",
 }
