@@ -23,10 +23,13 @@ from vold_py.volumes.manager import VolumeManager
 
 log = structlog.get_logger()
 
-_FOR_ANYONE = (("volume", "list"), ("status",), ("getprop",))
+_FOR_ANYONE = (("volume", "list"), ("volume", "wait"), ("status",), ("getprop",), ("events",))
 _NEED_A_WORD = ("volume", "storage", "fstrim", "cryptfs", "setprop")
 _LACKING = ("share", "asec", "obb", "xwarp")
 _TRIM_REPLY_SECONDS = 10.0
+
+Family = Callable[[Sequence[str]], Awaitable[list[Reply]]]
+"""Answers the words that follow a request's first."""
 
 
 class Commands:
@@ -38,7 +41,7 @@ class Commands:
         self._properties = boot.boot_mounts.properties
         self._manager = manager
         self.stopping = False
-        self._families: dict[str, Callable[[Sequence[str]], Awaitable[list[Reply]]]] = {
+        self._families: dict[str, Family] = {
             "volume": VolumeCommands(manager, self._properties, broadcast).handle,
             "storage": self._storage,
             "fstrim": self._fstrim,
@@ -48,6 +51,9 @@ class Commands:
             "setprop": self._setprop,
             "status": self._status,
         }
+
+    def add_family(self, name: str, handler: Family) -> None:
+        self._families[name] = handler
 
     async def handle(self, request: Request, privileged: bool) -> list[Reply]:
         if request.error:
@@ -119,6 +125,8 @@ class Commands:
         except FAILURES as error:
             log.warning("cryptfs_failed", command=words[0], error=describe(error))
             return [failure("-1", error)]
+        if isinstance(answer, list):
+            return [Reply(code, text) for code, text in answer]
         return [Reply(213 if isinstance(answer, str) else 200, str(answer))]
 
     async def _dump(self, _words: Sequence[str]) -> list[Reply]:
