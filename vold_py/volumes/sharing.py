@@ -1,0 +1,82 @@
+"""Lending a card to a USB host. A card is never shared and in use here at once."""
+
+import contextlib
+import os
+from typing import TYPE_CHECKING
+
+from vold_py.devices.sysfs import BlockDevice
+from vold_py.errors import FAILURES, BusyError
+from vold_py.filesystems import gate
+from vold_py.kernel import block
+
+if TYPE_CHECKING:
+    from vold_py.volumes.job import Job
+
+
+def _exported() -> list[BlockDevice]:
+    if not os.path.isdir("/sys/class/udc"):  # Most machines, which need not load the rest.
+        return []
+    from vold_py.devices import gadget
+
+    return gadget.exported()
+
+
+def is_whole(job: "Job") -> bool:
+    """As on Android, the host gets the whole disk unless the line names a partition."""
+    return (job.spec.entry.partnum or 0) <= 0
+
+
+def _overlapping(job: "Job") -> list[BlockDevice]:
+    disk, number = job.disk.device, job.spec.partition
+    return [disk, *(p for p in disk.partitions() if number <= 0 or p.partition_number == number)]
+
+
+def is_shared(job: "Job") -> bool:
+    with contextlib.suppress(*FAILURES):  # A mount asks again, and reports the reason.
+        return any(device in _overlapping(job) for device in _exported())
+    return False
+
+
+def refuse_if_shared(device: BlockDevice) -> None:
+    for other in _exported():
+        if device in (other, other.disk) or other == device.disk:
+            hint = "`vdc volume unshare VOLUME ums` takes it back"
+            raise BusyError(f"{other.name} is shared over USB", hint=hint)
+
+
+def share(job: "Job", drives: int) -> None:
+    from vold_py.devices import gadget
+    from vold_py.volumes import recovery
+
+    gadget.require()
+    layout, device = job.disk.survey(), job.disk.device
+    recovery.settle_strays(job, layout)
+    if is_whole(job):
+        job.disk.take(job.spec.label, [device], device.partitions(), job.named_at_boot())
+    else:
+        (device,) = job.free_candidates(layout)
+    node = job.disk.node(device)
+    gate.require_free(node)
+    block.flush(node)
+    read_only = job.spec.entry.read_only or block.is_write_protected(node)
+    gadget.export(node, read_only=read_only, drives=drives)
+
+
+def unshare(job: "Job", *, force: bool) -> None:
+    from vold_py.devices import gadget
+
+    devices = _overlapping(job)
+    gadget.withdraw(devices, force=force)
+    # A disk and each of its partitions have a cache of their own, and the host wrote through one.
+    for device in devices:
+        with block.opened(job.disk.node(device)) as descriptor:
+            os.fsync(descriptor)
+            os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
+
+
+def withdraw(job: "Job") -> None:
+    """For a card that has gone."""
+    from vold_py.devices import gadget
+
+    with contextlib.suppress(*FAILURES):
+        gadget.withdraw(_overlapping(job), force=True)
