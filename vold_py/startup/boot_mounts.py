@@ -1,4 +1,4 @@
-"""The boot step inside a daemon: the tables in use, and what became of their lines."""
+"""The boot step inside a daemon: mounting and unmounting the lines of its tables."""
 
 import asyncio
 import contextlib
@@ -22,70 +22,51 @@ from vold_py.fstab import parser
 from vold_py.fstab.model import Entry, Table, normal_path
 from vold_py.images.sources import Progress, Sources, slot_suffix
 from vold_py.kernel import blkid, block
-from vold_py.kernel.mountinfo import is_within, mount_at, read_mounts
+from vold_py.kernel.mountinfo import mount_at, read_mounts
 from vold_py.protection import file_encryption
+from vold_py.startup.outcomes import Outcomes
+from vold_py.startup.tables import Tables, load_table
 from vold_py.threads import in_thread
 
 log = structlog.get_logger()
 T = TypeVar("T")
 
 
-def load_table(path: str) -> Table:
-    table = parser.load(path)
-    for found in table.diagnostics:
-        report = log.error if found.severity == "error" else log.warning
-        report("table_diagnostic", at=found.place, message=found.message)
-    return table
-
-
-def _stamp(path: str) -> object:
-    with contextlib.suppress(OSError):
-        status = os.stat(path)
-        return status.st_ino, status.st_size, status.st_ctime_ns
-    return None
-
-
 class BootMounts:
     def __init__(self, settings: BootSettings, properties: Properties) -> None:
         self.settings = settings
         self.properties = properties
-        self.tables: dict[str, Table] = {}
+        self.tables = Tables(self._tables_changed)
         self.on_event: Callable[[str], None] = lambda event: None
         self.on_tables_changed: Callable[[], None] = lambda: None
         self.lock = asyncio.Lock()
         """Held while partitions are mounted, unmounted or encrypted."""
-        self._stamps: dict[str, object] = {}
-        self._outcomes: dict[tuple[str, int], Outcome] = {}
+        self.reload_error = ""
+        """Why the last reload was refused, until the tables are next taken."""
+        self._outcomes = Outcomes()
+        self._without_table = ""
         self._results: dict[tuple[str, Phase], Result] = {}
         with contextlib.suppress(UnsupportedError):  # Whatever needs it reports its lack.
             blkid.library()  # Loaded now, so that no fork finds another thread in the middle of it.
 
     def lines(self) -> list[Entry]:
-        return [entry for table in self.tables.values() for entry in table.entries]
+        return self.tables.lines()
 
     def sources(self) -> Sources:
         return Sources(self.settings.images, dict(self.properties), unpack=False)
 
-    def table(self, path: str) -> Table:
-        """Read it if it is new or has been edited. An edit that brings errors is not taken."""
-        stamp = _stamp(path)
-        if path not in self.tables or stamp != self._stamps.get(path):
-            self._stamps[path] = stamp
-            table, old = load_table(path), self.tables.get(path)
-            if not (table.errors and old and old.entries):
-                self.tables[path] = table
-                self._tables_changed()
-        return self.tables[path]
-
     def reread(self) -> None:
         """Raises UsageError, and keeps every table as it was, if one now has an error."""
-        tables = {path: load_table(path) for path in self.tables}
-        if errors := [error for table in tables.values() for error in table.errors]:
-            raise UsageError(str(errors[0]), hint="the volumes stay as they were")
-        self.tables = tables
-        self._tables_changed()
+        try:
+            self.tables.reread()
+        except UsageError as error:
+            self.reload_error = str(error)
+            raise
 
     def _tables_changed(self) -> None:
+        self.reload_error = ""
+        for table in self.tables.values():
+            self._outcomes.follow(table)
         self.properties.publish_changed(table_facts(self.lines()))
         self.on_tables_changed()
 
@@ -102,9 +83,11 @@ class BootMounts:
 
     async def mount_all(self, path: str, phase: Phase = "all") -> Report:
         started = time.monotonic()
-        self.table(path)
+        self.tables.read(path)
         async with self.lock:
-            report = await self._execute(path, lambda: parser.load(path), self.settings, phase)
+            table = self.tables.read(path)  # It may have been edited during the wait.
+            report = await self._execute(lambda: parser.load(path), self.settings, phase)
+            self._record(table, report.outcomes)
         elapsed = round((time.monotonic() - started) * 1000)
         log.info("mount_all", table=path, phase=phase, result=report.result.name, ms=elapsed)
         self._set_result(path, phase, report.result)
@@ -118,14 +101,10 @@ class BootMounts:
     async def mount_lines(self, table: Table, settings: BootSettings) -> None:
         """For an rc file's `mount`, whose result is logged and triggers nothing."""
         async with self.lock:
-            await self._execute(table.file, lambda: table, settings)
-
-    def _table_within(self, path: str, place: str) -> Table:
-        entries = self.tables[path].entries
-        return Table(path, tuple(each for each in entries if is_within(each.place, place)), ())
+            self._outcomes.record(table, (await self._execute(lambda: table, settings)).outcomes)
 
     def steps_within(self, path: str, place: str) -> list[Step]:
-        return make_plan(self._table_within(path, place), self.settings, self.properties).steps
+        return make_plan(self.tables.within(path, place), self.settings, self.properties).steps
 
     async def mount_within(
         self, path: str, place: str, password: bytes = file_encryption.DEFAULT_PASSWORD
@@ -133,8 +112,10 @@ class BootMounts:
         """Mount a partition that has been unlocked, and those inside it. Hold the lock."""
         settings = self.settings._replace(no_encrypt=True)
         unlocked = place if password != file_encryption.DEFAULT_PASSWORD else ""
-        table = self._table_within(path, place)
-        return await self._execute(path, lambda: table, settings, "all", unlocked, password)
+        whole, table = self.tables[path], self.tables.within(path, place)
+        report = await self._execute(lambda: table, settings, "all", unlocked, password)
+        self._record(whole, report.outcomes)
+        return report
 
     @contextlib.asynccontextmanager
     async def unmounted(self, path: str, place: str) -> AsyncIterator[None]:
@@ -158,7 +139,7 @@ class BootMounts:
 
     def plain_mount_of(self, sources: Collection[str]) -> tuple[str, str] | None:
         """The table and the mount point of an unencrypted line that is mounted from one of them."""
-        for (path, _), outcome in self._outcomes.items():
+        for path, _, outcome in self._outcomes:
             plain = outcome.outcome == "mounted" and outcome.result == Result.NOT_ENCRYPTED
             if plain and outcome.source in sources and path in self.tables:
                 return path, normal_path(outcome.mount_point)
@@ -167,11 +148,10 @@ class BootMounts:
     async def swapon_all(self, path: str) -> None:
         table = self.tables.get(path) or load_table(path)
         async with self.lock:
-            self._record(path, await self.beside(lambda run: swap.swapon_all(run, table)))
+            self._record(table, await self.beside(lambda run: swap.swapon_all(run, table)))
 
     async def _execute(
         self,
-        path: str,
         load: Callable[[], Table],
         settings: BootSettings,
         phase: Phase = "all",
@@ -192,23 +172,15 @@ class BootMounts:
             )
             return reaction.finish(report, settings.root, password)
 
-        report = await in_thread(work)
-        self._record(path, report.outcomes)
-        return report
+        return await in_thread(work)
 
-    def _record(self, path: str, outcomes: list[Outcome]) -> None:
-        for outcome in outcomes:
-            if outcome.outcome != "skipped" or (path, outcome.line) not in self._outcomes:
-                self._outcomes[path, outcome.line] = outcome
-            where = {"at": f"{path}:{outcome.line}", "mount_point": outcome.mount_point}
-            levels = {"failed": log.error, "skipped": log.debug}
-            levels.get(outcome.outcome, log.info)(
-                f"entry_{outcome.outcome}", **where, detail=outcome.detail
-            )
-            for warning in outcome.warnings:
-                log.warning("entry_warning", **where, message=warning)
+    def _record(self, table: Table, outcomes: list[Outcome]) -> None:
+        self._outcomes.follow(table)
+        self._outcomes.record(table, outcomes)
 
-    def note_failure(self) -> None:
+    def note_failure(self, reason: str) -> None:
+        """For a `mount_all` that has no table to work on."""
+        self._without_table = reason
         self._set_result("", "all", Result.FAIL)
 
     def _set_result(self, path: str, phase: Phase, result: Result) -> None:
@@ -217,7 +189,16 @@ class BootMounts:
         self.properties.publish(reaction.RESULT_PROPERTY, worst.name)
 
     def outcomes(self) -> list[Outcome]:
-        return [outcome for outcome in self._outcomes.values() if outcome.outcome != "skipped"]
+        return [row.outcome for row in self._outcomes]
+
+    def failures(self) -> list[str]:
+        """A sentence for each line that failed and counts, which one with `nofail` does not."""
+        found = [self._without_table] if self._without_table else []
+        for path, _, outcome in self._outcomes:
+            if outcome.result in (Result.FAIL, Result.NEEDS_RECOVERY):
+                place = f"{path}:{outcome.line}" if outcome.line else path
+                found.append(": ".join(filter(None, (place, outcome.mount_point, outcome.detail))))
+        return found
 
     def absent_places(self) -> list[str]:
         """The mount points, as the host names them, of the lines that failed or are locked."""
@@ -250,9 +231,9 @@ class BootMounts:
         """Discard the free space of every writable boot partition whose line allows it."""
         wanted = {
             self.settings.root.resolve(entry.place)
-            for path, table in self.tables.items()
-            for entry in table.entries
-            if (outcome := self._outcomes.get((path, entry.line)))
+            for path, entry, outcome in self._outcomes
+            if entry
+            and path in self.tables
             and outcome.outcome == "mounted"
             and has_device(entry)
             and not (entry.read_only or entry.has("notrim") or entry.fs_type == "swap")

@@ -10,6 +10,7 @@ from vold_py.boot.settings import BootSettings
 from vold_py.fstab.model import Entry
 from vold_py.startup.boot_mounts import BootMounts
 from vold_py.startup.cryptfs.commands import Cryptfs
+from vold_py.startup.diagnostics import log_diagnostics
 from vold_py.startup.rc.commands import Commands
 from vold_py.startup.rc.parser import Command, Loader
 from vold_py.startup.rc.runner import Runner
@@ -27,16 +28,24 @@ class BootStep:
         self._fstab = fstab
         self._rc = rc
         self._loader = Loader(settings.root, properties)
+        self._rc_errors: list[str] = []
+
+    def failures(self) -> list[str]:
+        """Why the boot step does not stand as asked: a line failed, or an rc file has an error.
+
+        An rc command that fails is only logged, as on Android: a vendor's file has many.
+        """
+        return [*self._rc_errors, *self.boot_mounts.failures()]
 
     def volume_lines(self) -> list[Entry]:
         tables = self.boot_mounts.tables
-        chosen = [tables[self._fstab]] if self._fstab in tables else tables.values()
+        chosen = [tables[self._fstab]] if self._fstab and self._fstab in tables else tables.values()
         return [entry for table in chosen for entry in table.volumes]
 
     async def start(self, env: Mapping[str, str]) -> None:
         """Returns when the boot step is done. `env` is for the programs that an rc file runs."""
         if self._fstab:
-            self.boot_mounts.table(self._fstab)
+            self.boot_mounts.tables.read(self._fstab)
         if self._rc:
             await self._run_rc(self._rc, env)
         elif self._fstab:
@@ -67,9 +76,12 @@ class BootStep:
 
     def _report(self) -> None:
         script = self._loader.script
-        for found in script.diagnostics:
-            report = log.error if found.severity == "error" else log.warning
-            report("rc_diagnostic", at=found.place, message=found.message)
+        log_diagnostics("rc_diagnostic", script.diagnostics)
+        self._rc_errors += [
+            f"{found.place}: {found.message}"
+            for found in script.diagnostics
+            if found.severity == "error"
+        ]
         for service in script.services:
             log.info("rc_service_skipped", at=service.place, name=service.words[1])
         script.diagnostics.clear()

@@ -115,8 +115,8 @@ class Commands:
     async def _mount_all(self, command: Command, words: Sequence[str]) -> None:
         try:
             path = self._table(command, words)
-        except UsageError:
-            self._boot_mounts.note_failure()
+        except UsageError as error:
+            self._boot_mounts.note_failure(f"{command.place}: mount_all: {error}")
             raise
         await self._boot_mounts.mount_all(path, phase_of(words))
         for name in [word for word in words[1:] if not word.startswith("--")][1:]:
