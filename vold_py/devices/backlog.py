@@ -1,0 +1,55 @@
+"""Keeping what waits in memory for a disk to what the disk can take in under a second.
+
+Left alone, Linux lets a copy to a slow card end minutes before its data has arrived. It has had the
+limit that is used here since 6.2. A limit that the administrator has set is left as it is.
+"""
+
+import contextlib
+
+from vold_py.devices.sysfs import BlockDevice
+
+_SECONDS = 0.6
+_LEAST = 2 << 20
+_AT_FIRST = 8 << 20
+_MEASURABLE_MS = 20
+
+
+class Backlog:
+    def __init__(self, disk: BlockDevice) -> None:
+        self._disk = disk
+        self._bytes = _AT_FIRST
+        self._ratio = ""
+        """What max_ratio was, while the limit is ours."""
+        self._seen = (0, 0)
+
+    def limit(self) -> None:
+        """Call it now and then while there are writes, so that it follows the disk's speed."""
+        disk = self._disk
+        if self._ratio:
+            self._measure()
+        elif disk.read("bdi/strict_limit") == "0":
+            self._ratio, self._seen = disk.read("bdi/max_ratio"), self._written()
+        else:
+            return
+        with contextlib.suppress(OSError):  # /sys is read-only, or the host's own limit is lower.
+            disk.write("bdi/max_bytes", str(self._bytes))
+            disk.write("bdi/strict_limit", "1")
+
+    def lift(self) -> None:
+        ratio, self._ratio = self._ratio, ""
+        if ratio:
+            with contextlib.suppress(OSError):
+                self._disk.write("bdi/strict_limit", "0")
+                self._disk.write("bdi/max_ratio", ratio)
+
+    def _written(self) -> tuple[int, int]:
+        """Bytes written, and milliseconds spent at work."""
+        fields = self._disk.read("stat").split()
+        return (int(fields[6]) * 512, int(fields[9])) if fields else self._seen
+
+    def _measure(self) -> None:
+        now = self._written()
+        written, busy = (new - old for new, old in zip(now, self._seen, strict=True))
+        if written >= _LEAST and busy >= _MEASURABLE_MS:
+            self._bytes = max(int(written * 1000 / busy * _SECONDS), _LEAST)
+            self._seen = now

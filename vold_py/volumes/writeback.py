@@ -1,0 +1,152 @@
+"""Finished writes reach the card: soon after a close, its filesystem is flushed.
+
+The loop waits for the first sign of a write. A thread then follows the writes in short rounds, and
+ends with them. A file that stays open is left to the kernel's own slow writeback, which spares the
+flash under a logger.
+"""
+
+import asyncio
+import contextlib
+import threading
+
+import structlog
+
+from vold_py.devices import nodes
+from vold_py.devices.backlog import Backlog
+from vold_py.errors import FAILURES, describe
+from vold_py.kernel import block, syscalls
+from vold_py.kernel.flushing import flush_filesystem_on
+from vold_py.kernel.mountinfo import Mount, mount_at, read_mounts
+from vold_py.threads import in_thread, spawn
+from vold_py.volumes import changes
+from vold_py.volumes.changes import News
+
+log = structlog.get_logger()
+
+ROUND_SECONDS = 0.25
+"""One flush serves all the files that are closed within this time."""
+
+
+class Writeback:
+    """One volume's, for the event loop. Call `start` and `stop` in turn."""
+
+    def __init__(self) -> None:
+        self.warning = ""
+        """Why the writes of this mount are not followed."""
+        self._follower: _Follower | None = None
+        self._work: asyncio.Task[None] | None = None
+
+    def start(self, label: str, place: str) -> asyncio.Task[None]:
+        """`place` is the host's name for the mount. Once the task is done, no close is missed."""
+
+        async def begin() -> None:
+            try:
+                self._follower = await in_thread(lambda: _follower_of(label, place))
+                self._listen()
+            except FAILURES as error:
+                self.warning = (
+                    f"writes may take 30 s to reach it, so unmount it before pulling it: "
+                    f"this kernel does not tell of them ({describe(error)})"
+                )
+                log.warning("volume_warning", volume=label, message=self.warning)
+
+        self.warning = ""
+        self._work = spawn(begin())
+        return self._work
+
+    async def stop(self) -> None:
+        """Returns once nothing of ours touches the card. It does not flush."""
+        if self._follower:
+            self._follower.stopping.set()
+        if self._work:
+            await asyncio.wait([self._work])
+        self._stop_listening()
+        follower, self._follower = self._follower, None
+        if follower:  # The kernel takes some milliseconds over closing a group.
+            spawn(in_thread(follower.listener.close))
+
+    def _descriptors(self) -> list[int]:
+        return self._follower.listener.descriptors if self._follower else []
+
+    def _listen(self) -> None:
+        for descriptor in self._descriptors():
+            asyncio.get_running_loop().add_reader(descriptor, self._follow)
+
+    def _stop_listening(self) -> None:
+        for descriptor in self._descriptors():
+            asyncio.get_running_loop().remove_reader(descriptor)
+
+    def _follow(self) -> None:
+        async def burst(follower: _Follower) -> None:
+            await in_thread(follower.follow)
+            if not follower.stopping.is_set():
+                self._listen()
+
+        self._stop_listening()
+        if self._follower and not self._follower.stopping.is_set():
+            self._work = spawn(burst(self._follower))
+
+
+def _follower_of(label: str, place: str) -> "_Follower | None":
+    mount = mount_at(place, read_mounts())
+    if mount is None or mount.read_only:
+        return None
+    follower = _Follower(label, mount)
+    follower.flush()  # Anyone may have written before now.
+    return follower
+
+
+class _Follower:
+    """The blocking side."""
+
+    def __init__(self, label: str, mount: Mount) -> None:
+        device = nodes.device_of(mount)
+        if device is None:
+            raise FileNotFoundError(f"{mount.source} has gone")
+        self._label = label
+        self._mount = mount
+        self._device = device
+        self._through_helper = mount.fs_type.startswith("fuse")
+        self._backlog = Backlog(device.disk)
+        self._failing = False
+        self.stopping = threading.Event()
+        node = mount.source if self._through_helper else None
+        self.listener = changes.listen(mount.mount_point, mount.dev, node)
+
+    def follow(self) -> None:
+        """Until a round passes without a change."""
+        try:
+            while True:
+                self._backlog.limit()
+                news = self.listener.gather(ROUND_SECONDS, self.stopping)
+                if not news or self.stopping.is_set():
+                    return
+                if News.FINISHED in news:
+                    self.flush()
+        finally:
+            self._backlog.lift()
+
+    def flush(self) -> None:
+        try:
+            self._send()
+            self._failing = False
+        except FAILURES as error:
+            if self._device.size and not self._failing:
+                log.warning("flush_failed", volume=self._label, error=describe(error))
+            self._failing = True
+
+    def _send(self) -> None:
+        with nodes.node_of(self._device) as node:
+            if self._through_helper:
+                block.flush(node)
+                # exfat-fuse keeps its allocation bitmap to itself until some file is synced.
+                with contextlib.suppress(FileNotFoundError), self._top() as top:
+                    block.flush(top)
+            elif self._mount.dev == self._device.dev:
+                flush_filesystem_on(node)
+            else:  # btrfs, which its device does not lead to.
+                with contextlib.suppress(FileNotFoundError), self._top() as top:
+                    syscalls.syncfs(top)
+
+    def _top(self) -> contextlib.AbstractContextManager[str]:
+        return changes.top_of(self._mount.mount_point, self._mount.dev)
