@@ -9,37 +9,28 @@ from vold_py.cli import EXIT_NO_DAEMON, EXIT_SIGINT, EXIT_SIGPIPE, EXIT_USAGE
 from vold_py.control.client import Client, cannot_connect, default_socket, final_code
 
 _EXIT_BY_CLASS = {2: 0, 3: 0, 4: 1, 5: 2}
-_USAGE = "usage: vdc [--socket PATH] [--wait] WORD... | monitor"
-_HELP = f"""{_USAGE}
-
-Send one command to the vold-py daemon, and print its replies.
-
-options:
-  --socket PATH  the control socket (default: $VOLD_SOCKET, or /run/vold-py/vold.sock)
-  --wait         keep trying until the daemon is there
-  --version      show the version
-
-A cryptfs password that is left out, or given as -, is read from standard input.
-Exit status: 0 done, 1 failed, 2 bad request, 4 no daemon, 64 bad usage.
-
-examples:
-  vdc volume list
-  vdc volume unmount usb force
-  vdc volume format usb exfat
-  vdc cryptfs checkpw -
-  vdc monitor"""
+_EXIT_NO_ANSWER = 25
+_NO_KEY = b"Required key not available"
+_HELP_WORDS = ("help", "-h", "--help")
 
 
 def _with_passwords(words: list[str]) -> list[str]:
     """A password on the command line shows in `ps`."""
-    if words[0] != "cryptfs":
+    if words[0] == "cryptfs":
+        typed = words[-1] in ("password", "pin", "pattern")
+        length = {"changepw": 3, "enablecrypto": 4}.get("".join(words[1:2]))
+        if words[1:] in (["checkpw"], ["verifypw"]) or (typed and len(words) == length):
+            words = [*words, "-"]
+    if "-" not in words:
         return words
-    typed = words[-1] in ("password", "pin", "pattern")
-    length = {"changepw": 3, "enablecrypto": 4}.get("".join(words[1:2]))
-    if words[1:] in (["checkpw"], ["verifypw"]) or (typed and len(words) == length):
-        words = [*words, "-"]
-    filled = [_read_password() if word == "-" else word for word in words]
-    return filled if filled[-1] else filled[:-1]
+    from vold_py.control.words import is_secret
+
+    filled = [
+        _read_password() if word == "-" and is_secret(words, index) else word
+        for index, word in enumerate(words)
+    ]
+    # Without its last word, `changepw pin ""` would be Android 4.4's way to set the password "pin".
+    return filled if filled[-1] or words[1:2] == ["changepw"] else filled[:-1]
 
 
 def _read_password() -> str:
@@ -58,7 +49,8 @@ def _show(message: bytes) -> None:
         os._exit(EXIT_SIGPIPE)
 
 
-def _command(client: Client, words: list[str]) -> int:
+def _command(client: Client, words: list[str]) -> bytes:
+    """Shows the rows and broadcasts, and returns the final reply."""
     client.send(words)
     started = time.monotonic()
     note = ""
@@ -71,13 +63,14 @@ def _command(client: Client, words: list[str]) -> int:
             continue
         if note:
             print(f"\r{' ' * len(note)}\r", end="", file=sys.stderr, flush=True)
+        if final_code(message):
+            return message
         _show(message)
-        if code := final_code(message):
-            return _EXIT_BY_CLASS[code // 100]
 
 
-def _monitor(client: Client) -> int:
-    client.ask("volume", "list")  # Once this is answered, no broadcast can be missed.
+def _monitor(client: Client, word: str) -> int:
+    # Once this is answered, no broadcast can be missed.
+    client.ask(*(["events"] if word == "events" else ["volume", "list"]))
     _show(b"[Connected to Vold]")
     try:
         while True:
@@ -86,12 +79,48 @@ def _monitor(client: Client) -> int:
         return 0
 
 
+def _converse(client: Client, words: list[str]) -> int:
+    reply = _command(client, words)
+    locked = words[:2] == ["volume", "unlock"] and len(words) == 3 and _NO_KEY in reply
+    if locked and sys.stdin.isatty() and (password := _read_password()):
+        reply = _command(client, [*words, password])
+    _show(reply)
+    if final_code(reply) == 500:
+        _advise(words, refused=True)
+    return _exit_status(words, reply)
+
+
+def _exit_status(words: list[str], reply: bytes) -> int:
+    """As on Android, a checkpoint's questions are answered by exit status, with 1 for yes."""
+    kind = final_code(reply) // 100
+    if " ".join(words).startswith(("checkpoint supports", "checkpoint needs")) and kind != 5:
+        return _EXIT_NO_ANSWER if kind == 4 else int(reply.endswith(b" 1"))
+    return _EXIT_BY_CLASS[kind]
+
+
+def _advise(words: list[str], *, refused: bool = False) -> None:
+    from vold_py.cli.vdc_help import advice
+
+    if text := advice(words, refused=refused):
+        print(text, file=sys.stderr)
+
+
+def _help(topic: list[str]) -> int:
+    from vold_py.cli.vdc_help import help_text
+
+    if (text := help_text(topic)) is None:
+        _advise(topic)
+        return EXIT_USAGE
+    _show(text.encode())
+    return 0
+
+
 def _run(words: list[str]) -> int:
     path, wait = default_socket(), False
-    while words and words[0].startswith("-"):
+    while words and words[0].startswith("-") and words[0] not in _HELP_WORDS:
         option, equals, value = words.pop(0).partition("=")
-        if option in ("-h", "--help", "--version"):
-            print(f"vdc {__version__}" if option == "--version" else _HELP)
+        if option == "--version":
+            print(f"vdc {__version__}")
             return 0
         if option == "--wait":
             wait = True
@@ -100,16 +129,23 @@ def _run(words: list[str]) -> int:
         else:
             words = []
     if not words:
-        print(f"{_USAGE}\n`vdc --help` has examples.", file=sys.stderr)
+        from vold_py.cli.vdc_help import USAGE
+
+        print(f"{USAGE}\n`vdc help` lists the commands.", file=sys.stderr)
         return EXIT_USAGE
+    if words[0] in _HELP_WORDS:
+        return _help(words[1:])
+    if words[1:] in (["-h"], ["--help"]):
+        return _help(words[:1])
     words = _with_passwords(words)
-    monitoring = words == ["monitor"]
+    monitoring = words in (["monitor"], ["events"])
     try:
         ticking = sys.stderr.isatty() and not monitoring
         client = Client(path, wait=wait, timeout=1.0 if ticking else None)
-        return _monitor(client) if monitoring else _command(client, words)
+        return _monitor(client, words[0]) if monitoring else _converse(client, words)
     except OSError as error:
         print(cannot_connect(path, error), file=sys.stderr)
+        _advise(words)
         return EXIT_NO_DAEMON
 
 
