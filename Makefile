@@ -13,9 +13,9 @@ RELOCATE = sed -e 's|/usr/local/bin|$(PREFIX)/bin|' -e 's|^SYSCONFDIR=.*|SYSCONF
 	-e 's|=-/etc/|=-$(SYSCONFDIR)/|'
 
 BASE_PACKAGES = libudev1 libblkid1 e2fsprogs dosfstools fuse3 fusefat
-RUN_PACKAGES = $(BASE_PACKAGES) cryptsetup-bin exfat-fuse exfatprogs f2fs-tools ntfs-3g
+RUN_PACKAGES = $(BASE_PACKAGES) cryptsetup-bin exfat-fuse exfatprogs f2fs-tools fdisk ntfs-3g
 TEST_PACKAGES = $(RUN_PACKAGES) android-sdk-libsparse-utils btrfs-progs busybox-static cpio \
-	debootstrap dmsetup erofs-utils fdisk git kmod mtd-utils mtools podman qemu-system-x86 runc \
+	debootstrap dmsetup erofs-utils git kmod logrotate mtd-utils mtools podman qemu-system-x86 runc \
 	shellcheck socat squashfs-tools tzdata xz-utils attr brotli device-tree-compiler gdisk lz4 \
 	mkbootimg udftools xfsprogs xorriso zip zstd
 

@@ -205,3 +205,25 @@ def test_the_init_script_never_signals_a_stranger(box, service):
     stranger = box.spawn("sleep", "600")
     box.write("vold.pid", str(stranger.pid))
     assert [service("status"), service("stop"), stranger.poll()] == [1, 0, None]
+
+
+def test_the_init_script_never_says_stopped_while_the_socket_answers(service, start):
+    daemon = start(TABLE)
+    assert [service(action) for action in ("stop", "status", "start", "reload")] == [1, 0, 1, 0]
+    daemon.stop()
+    assert [service("stop"), service("status")] == [0, 3]
+
+
+def test_the_init_scripts_reload_fails_with_a_broken_table_and_its_log_rotates(box, service):
+    box.table(TABLE)
+    assert service("start") == 0
+    rules = (
+        (PROJECT / "init/logrotate").read_text().replace("/var/log/vold-py.log", f"{box.path}/log")
+    )
+    run("logrotate", "--force", "--state=/dev/null", box.write("rules", rules))
+    box.table("broken\n")
+    assert [service("reload"), service("status")] == [1, 0]
+    assert ["reload_failed" in (box.path / n).read_text() for n in ("log", "log.1")] == [
+        True,
+        False,
+    ]

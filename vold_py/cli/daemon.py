@@ -7,11 +7,11 @@ import os
 import sys
 
 from vold_py.boot.properties import Properties
-from vold_py.cli.arguments import DEFAULT_FSTAB
-from vold_py.cli.boot import require_root, settings_from
-from vold_py.cli.output import use_color
+from vold_py.cli import output
+from vold_py.cli.boot import settings_from
 from vold_py.control.client import default_socket
 from vold_py.daemon.supervision import serve_as_init
+from vold_py.defaults import DEFAULT_FSTAB
 from vold_py.errors import UsageError, VoldError
 from vold_py.fstab import text
 from vold_py.startup.rc.ids import ANDROID_IDS
@@ -37,22 +37,33 @@ def _readable(path: str) -> str:
     return os.path.abspath(path)
 
 
+def _log_style(args: argparse.Namespace) -> str:
+    if args.log_format:
+        return str(args.log_format)
+    if sys.stderr.isatty() or args.dry_run:
+        return "console"
+    return "journal" if output.to_journal() else "json"
+
+
 def run(args: argparse.Namespace) -> int:
     boot, properties = settings_from(args), Properties(args.prop)
     fstab = args.fstab or (None if args.rc else DEFAULT_FSTAB)
+    if fstab == DEFAULT_FSTAB and not os.path.lexists(fstab):
+        from vold_py.cli.help import samples
+
+        hint = f"copy {samples()}/fstab there, or name a table with --fstab"
+        raise VoldError(f"there is no {fstab}", hint=hint)
     fstab, rc = fstab and _readable(fstab), args.rc and _readable(args.rc)
     group = None if args.group is None else _group_id(args.group)
-    if not args.dry_run:
-        require_root("the daemon")
-        if (status := serve_as_init()) is not None:
-            return status
+    if not args.dry_run and (status := serve_as_init()) is not None:
+        return status
 
     # structlog imports rich wherever it finds it, for tracebacks: megabytes that we would not use.
     sys.modules.setdefault("rich", None)  # type: ignore[arg-type]
     from vold_py import log
 
-    style = args.log_format or ("console" if sys.stderr.isatty() or args.dry_run else "json")
-    log.configure(json=style == "json", color=use_color(sys.stderr))
+    file = log.LogFile(args.log_file) if args.log_file and not args.dry_run else None
+    log.configure(_log_style(args), color=output.use_color(sys.stderr), file=file)
     if args.dry_run:
         from vold_py.cli.rehearsal import rehearse
 

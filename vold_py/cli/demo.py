@@ -12,7 +12,6 @@ import time
 from collections.abc import Iterator
 
 from vold_py.cli import output, status
-from vold_py.cli.boot import require_root
 from vold_py.control.client import Client
 from vold_py.devices import nodes, sysfs
 from vold_py.devices.loop import LoopPool, spare_slot
@@ -167,7 +166,6 @@ def _demonstrate(folder: str, slot: BlockDevice, driver: drivers.Driver) -> None
 
 
 def run(_args: argparse.Namespace) -> int:
-    require_root("the demo")
     for program in ("mke2fs", "e2fsck", "mkfs.vfat", "fsck.vfat"):
         programs.require(program)
     driver = drivers.choose("vfat", "rw")

@@ -1,5 +1,6 @@
 """The entry point of `vold-py`: the one place where a failure becomes an exit status."""
 
+import argparse
 import gc
 import importlib
 import io
@@ -7,18 +8,7 @@ import os
 import sys
 
 from vold_py.cli import EXIT_SIGINT, EXIT_SIGPIPE, EXIT_USAGE, arguments, output
-from vold_py.errors import FAILURES, UsageError, describe
-
-_HANDLERS = {
-    "daemon": ("daemon", "run"),
-    "mount-all": ("boot", "mount_all"),
-    "swapon-all": ("boot", "swapon_all"),
-    "umount-all": ("boot", "umount_all"),
-    "fstab": ("fstab", "run"),
-    "status": ("status", "run"),
-    "doctor": ("doctor", "run"),
-    "demo": ("demo", "run"),
-}
+from vold_py.errors import FAILURES, UsageError, VoldError, describe
 
 
 def main() -> int:
@@ -30,6 +20,17 @@ def main() -> int:
         gc.freeze()
 
 
+def _require_root(args: argparse.Namespace) -> None:
+    """Said once, and before anything else that could go wrong for that reason."""
+    if not (os.geteuid() and arguments.COMMANDS[args.command].needs_root):
+        return
+    # A program that asks mount-all for JSON gets its result there, line by line.
+    if getattr(args, "dry_run", False) or (args.command == "mount-all" and args.json):
+        return
+    more = ", or add --dry-run to see the plan" if "dry_run" in args else ""
+    raise VoldError(f"{args.command} needs root", hint=f"run it with sudo{more}")
+
+
 def _run() -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
@@ -37,8 +38,9 @@ def _run() -> int:
     args = arguments.parse(sys.argv[1:])
     if args.command != "daemon" and getattr(args, "log_format", None) == "json":
         output.complain_as_json()
-    module, function = _HANDLERS[args.command]
+    module, function = args.handler.split(":")
     try:
+        _require_root(args)
         status: int = getattr(importlib.import_module(f"vold_py.cli.{module}"), function)(args)
         sys.stdout.flush()
     except BrokenPipeError:
@@ -47,7 +49,7 @@ def _run() -> int:
     except KeyboardInterrupt:
         return EXIT_SIGINT
     except FAILURES as error:
-        print(f"vold-py: {describe(error)}", file=sys.stderr)
+        output.fail(describe(error))
         if isinstance(error, UsageError):
             return EXIT_USAGE
         return 255 if args.command == "mount-all" else 1  # There, 1 is a result code.

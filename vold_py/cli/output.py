@@ -21,7 +21,20 @@ def use_color(stream: TextIO) -> bool:
     return stream.isatty() and not os.environ.get("NO_COLOR") and os.environ.get("TERM") != "dumb"
 
 
-def _paint(word: str, stream: TextIO) -> str:
+def to_journal() -> bool:
+    """Whether stderr is the stream that systemd connected to its journal."""
+    if "JOURNAL_STREAM" not in os.environ:
+        return False
+    stream = os.fstat(sys.stderr.fileno())
+    return os.environ["JOURNAL_STREAM"] == f"{stream.st_dev}:{stream.st_ino}"
+
+
+def fail(message: str) -> None:
+    """A command's last word."""
+    print(f"{'<3>' if to_journal() else ''}vold-py: {message}", file=sys.stderr)
+
+
+def paint(word: str, stream: TextIO) -> str:
     return f"\033[{_COLORS[word]}m{word}\033[0m" if word in _COLORS and use_color(stream) else word
 
 
@@ -39,7 +52,7 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     for row in cells:
         pairs = zip(row, widths, strict=True)
-        padded = (_paint(cell, sys.stdout) + " " * (width - len(cell)) for cell, width in pairs)
+        padded = (paint(cell, sys.stdout) + " " * (width - len(cell)) for cell, width in pairs)
         print("  ".join(padded).rstrip())
 
 
@@ -49,7 +62,7 @@ def complain_as_json() -> None:
 
     global _as_json
     _as_json = True
-    log.configure(json=True, color=False)
+    log.configure("json")
 
 
 def complain(place: str, severity: str, message: str) -> None:
@@ -60,7 +73,7 @@ def complain(place: str, severity: str, message: str) -> None:
 
         getattr(structlog.get_logger(), severity)("diagnostic", at=place, message=message)
         return
-    print(f"{place}: {_paint(severity, sys.stderr)}: {printable(message)}", file=sys.stderr)
+    print(f"{place}: {paint(severity, sys.stderr)}: {printable(message)}", file=sys.stderr)
 
 
 def tree(paths: Sequence[str]) -> list[tuple[int, str]]:

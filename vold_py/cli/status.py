@@ -1,4 +1,4 @@
-"""`vold-py status`."""
+"""`vold-py status`, and `vold-py daemon --reload`."""
 
 import argparse
 import json
@@ -14,21 +14,26 @@ _TIMEOUT = 30.0
 Status = dict[str, Any]
 
 
-def fetch(path: str) -> Status:
+def _ask(path: str, command: str) -> str:
     """Raises OSError if no daemon answers there."""
     client = Client(path, timeout=_TIMEOUT)
     try:
-        code, text = client.ask("status")
+        code, text = client.ask(command)
     finally:
         client.close()
     if code != 200:
         raise VoldError(f"the daemon on {path} answered {code} {text}")
-    status: Status = json.loads(text)
+    return text
+
+
+def fetch(path: str) -> Status:
+    status: Status = json.loads(_ask(path, "status"))
     return status
 
 
 def _kind(row: Status) -> str | None:
-    return f"{row['fs_type']}{' (ro)' * row['read_only']}" if row["fs_type"] else None
+    kind: str | None = row["fs_type"] or None
+    return f"{kind} (ro)" if kind and row["read_only"] else kind
 
 
 def print_volumes(status: Status) -> None:
@@ -42,8 +47,11 @@ def print_volumes(status: Status) -> None:
     header = ("VOLUME", "STATE", "MOUNT POINT", "DISK", "TYPE", "SIZE", "FREE", "NAME")
     output.print_table(header, rows)
     for each in status["volumes"]:
-        for note in filter(None, (each["error"], *each["warnings"])):
+        changes = (f"repaired: {change}" for change in each.get("repairs", ()))
+        for note in filter(None, (each["error"], *each["warnings"], *changes)):
             print(printable(f"{each['label']}: {note}"))
+    for each in status.get("passed_over", ()):
+        print(printable(f"{each['disk']} is left alone: {each['reason']}"))
 
 
 def print_mounts(status: Status) -> None:
@@ -55,8 +63,36 @@ def print_mounts(status: Status) -> None:
         rows.append((branch, each["outcome"], _kind(each), each["device"], *sizes))
     output.print_table(("BOOT MOUNT", "OUTCOME", "TYPE", "DEVICE", "SIZE", "FREE"), rows)
     for each in status["entries"]:
-        if each["outcome"] != "mounted":
-            print(printable(f"line {each['line']} {each['mount_point']}: {each['detail']}"))
+        notes = each["warnings"] if each["outcome"] == "mounted" else [each["detail"]]
+        for note in notes:
+            print(printable(f"line {each['line']} {each['mount_point']}: {note}"))
+
+
+def _print_status(status: Status) -> None:
+    """A daemon of an earlier release, which still runs after an upgrade, lacks some keys."""
+    for section, show in (("volumes", print_volumes), ("entries", print_mounts)):
+        if status[section]:
+            show(status)
+            print()
+    output.print_table(("PROPERTY", "VALUE"), status["properties"].items())
+    if status.get("problems"):
+        print()
+        print_problems(status["problems"])
+
+
+def print_problems(problems: list[Status]) -> None:
+    for each in problems:
+        print(f"{output.paint(each['severity'], sys.stdout)}: {printable(each['message'])}")
+
+
+def reload(args: argparse.Namespace) -> int:
+    path = args.socket or default_socket()
+    try:
+        _ask(path, "reload")
+    except OSError as error:
+        output.fail(cannot_connect(path, error))
+        return EXIT_NO_DAEMON
+    return 0
 
 
 def run(args: argparse.Namespace) -> int:
@@ -64,14 +100,13 @@ def run(args: argparse.Namespace) -> int:
     try:
         status = fetch(path)
     except OSError as error:
-        print(f"vold-py: {cannot_connect(path, error)}", file=sys.stderr)
+        output.fail(cannot_connect(path, error))
         return EXIT_NO_DAEMON
+    problems = status.get("problems", [])
     if args.json:
         print(json.dumps(status, indent=1))
-        return 0
-    for section, show in (("volumes", print_volumes), ("entries", print_mounts)):
-        if status[section]:
-            show(status)
-            print()
-    output.print_table(("PROPERTY", "VALUE"), status["properties"].items())
-    return 0
+    elif args.check:
+        print_problems(problems)
+    else:
+        _print_status(status)
+    return int(args.check and any(each["severity"] == "error" for each in problems))

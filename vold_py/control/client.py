@@ -9,6 +9,8 @@ import os
 import time
 
 DEFAULT_SOCKET = "/run/vold-py/vold.sock"
+EVENT_CODE = 690
+"""Of the JSON that follows `events`. Android has no such broadcast."""
 
 
 def default_socket() -> str:
@@ -19,6 +21,10 @@ def final_code(message: bytes) -> int:
     """The code of a reply that ends a command; 0 for a row or a broadcast."""
     code = int(message[:3]) if message[:3].isdigit() else 0
     return code if 200 <= code < 600 else 0
+
+
+def text_of(reply: bytes) -> str:
+    return reply[4:].removeprefix(b"0 ").decode(errors="replace")
 
 
 def cannot_connect(path: str, error: OSError) -> str:
@@ -47,6 +53,8 @@ class Client:
         self._socket.close()
 
     def send(self, words: list[str]) -> None:
+        if any("\0" in word for word in words):
+            raise ValueError("a word cannot hold NUL, which would end the command")
         escaped = (word.replace("\\", "\\\\").replace('"', '\\"') for word in words)
         line = " ".join(f'"{word}"' if " " in word or not word else word for word in escaped)
         self._socket.sendall(os.fsencode(f"0 {line}\0"))
@@ -65,4 +73,4 @@ class Client:
         self.send(list(words))
         while not final_code(message := self.receive()):
             pass
-        return final_code(message), message[4:].removeprefix(b"0 ").decode(errors="replace")
+        return final_code(message), text_of(message)

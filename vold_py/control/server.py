@@ -2,13 +2,15 @@
 
 import asyncio
 import contextlib
+import select
 import socket
 import struct
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterable
 
 import structlog
 
 from vold_py.control.protocol import Framing, Reply, Request
+from vold_py.control.words import canonical
 from vold_py.threads import spawn
 
 log = structlog.get_logger()
@@ -41,6 +43,7 @@ class Server:
         self._handler = handler
         self._group = group
         self._clients: dict[asyncio.StreamWriter, Framing] = {}
+        self._subscribers: set[asyncio.StreamWriter] = set()
         self._listener: asyncio.Server | None = None
 
     async def start(self, listener: socket.socket) -> None:
@@ -56,16 +59,24 @@ class Server:
         await asyncio.sleep(0)
 
     def broadcast(self, message: Reply) -> None:
-        for writer, framing in self._clients.items():
+        self._send(self._clients, message)
+
+    def publish(self, event: Callable[[], Reply]) -> None:
+        """Only for the clients that have asked for `events`; without one, nothing is built."""
+        if self._subscribers:
+            self._send(self._subscribers, event())
+
+    def _send(self, writers: Iterable[asyncio.StreamWriter], message: Reply) -> None:
+        for writer in writers:
             if writer.transport.get_write_buffer_size() > MAX_UNREAD:
                 log.warning("client_dropped", reason="it does not read", limit=MAX_UNREAD)
                 writer.transport.abort()
             elif not writer.is_closing():
-                writer.write(framing.encode(message))
+                writer.write(self._clients[writer].encode(message))
 
     def _accept(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         uid, groups = _peer(writer.get_extra_info("socket"))
-        if len(self._clients) >= MAX_CLIENTS - KEPT_FOR_ROOT * bool(uid):
+        if len(self._clients) >= (MAX_CLIENTS - KEPT_FOR_ROOT if uid else MAX_CLIENTS):
             writer.write(Framing().encode(Reply(400, "Too many clients")))
             writer.close()
             return
@@ -79,7 +90,7 @@ class Server:
         try:
             while data := await reader.read(_READ_SIZE):
                 for request in framing.feed(data):
-                    replies = await self._handler(request, privileged)
+                    replies = await self._answer(writer, request, privileged)
                     if writer.is_closing():
                         return
                     writer.write(
@@ -91,4 +102,36 @@ class Server:
             log.debug("client_lost")
         finally:
             del self._clients[writer]
+            self._subscribers.discard(writer)
             writer.close()
+
+    async def _answer(
+        self, writer: asyncio.StreamWriter, request: Request, privileged: bool
+    ) -> list[Reply]:
+        if request.words == ("events",):
+            self._subscribers.add(writer)
+            return [Reply(200, "Events follow.")]
+        answer = self._handler(request._replace(words=canonical(request.words)), privileged)
+        if request.words[:2] == ("volume", "wait") and not writer.is_closing():
+            return await _while_connected(writer, answer)
+        return await answer
+
+
+async def _while_connected(
+    writer: asyncio.StreamWriter, answer: Awaitable[list[Reply]]
+) -> list[Reply]:
+    """A wait has no end of its own, so each one that was given up would hold a place for ever.
+
+    The end of input is no sign of that: socat shuts its side as soon as it has sent the request.
+    """
+    loop, waiting = asyncio.get_running_loop(), asyncio.ensure_future(answer)
+    with select.epoll() as hang_up, writer.get_extra_info("socket").dup() as connection:
+        hang_up.register(connection, select.EPOLLHUP | select.EPOLLET)
+        loop.add_reader(hang_up, lambda: hang_up.poll(0) and waiting.cancel())
+        try:
+            await asyncio.wait([waiting])
+        finally:
+            loop.remove_reader(hang_up)
+    if waiting.cancelled():
+        raise ConnectionResetError
+    return waiting.result()

@@ -15,8 +15,12 @@ class Notifier:
         address = os.environ.pop("NOTIFY_SOCKET", "")
         self._address = "\0" + address[1:] if address.startswith("@") else address
 
+    @property
+    def listening(self) -> bool:
+        return bool(self._address)
+
     def send(self, message: str) -> None:
-        if self._address:
+        if self.listening:
             with (
                 contextlib.suppress(OSError),
                 socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as out,
