@@ -16,9 +16,9 @@ def system(box):
     return images.make(
         box.images / "system.img",
         "ext4",
-        mib=4,
+        mib=1,
         files={"file": CONTENT, "other": "fine"},
-        options=["-b4096"],
+        options=["-b4096", "-O^has_journal"],
     )
 
 
@@ -64,6 +64,23 @@ def test_squashfs_with_its_metadata_last_is_verified_by_a_pem_key(box):
     box.table("/dev/system /system squashfs ro verify\n")
     box.mount_all("--verity-key", box.write("key.pem", signer().pem.decode())).expect(0)
     assert ((box.root / "system/file").read_bytes(), len(box.mappings())) == (CONTENT, 1)
+
+
+@pytest.mark.guest
+@pytest.mark.parametrize("flag", ["verify", "avb"])
+def test_a_block_that_was_hashed_as_zeros_reads_as_zeros_whatever_it_holds(box, system, flag):
+    at = system.read_bytes().index(CONTENT[:100])
+    patch(system, at, bytes(4096))
+    if flag == "avb":
+        vbmeta = firmware.vbmeta([firmware.add_tree(system, "system")], None)
+        (box.images / "vbmeta.img").write_bytes(vbmeta)
+    else:
+        firmware.add_verity(system, signer())
+        (box.root / "verity_key").write_bytes(signer().verity_key)
+    patch(system, at, b"left on the flash by an earlier build")
+    box.table(f"/dev/system /system ext4 ro {flag}\n")
+    box.mount_all().expect(0)
+    assert (box.root / "system/file").read_bytes() == bytes(4096) + CONTENT[4096:]
 
 
 @pytest.mark.parametrize("where", ["host", pytest.param("guest", marks=pytest.mark.guest)])

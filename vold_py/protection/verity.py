@@ -90,6 +90,7 @@ def signed_tree(partition: Span, metadata: Metadata, key: Key) -> HashTree:
 def mapped(name: str, device: str, tree: HashTree) -> contextlib.AbstractContextManager[str]:
     mapper.require("dm-verity")
     dev = sysfs.format_dev(os.stat(device).st_rdev)
-    table = " ".join(map(str, (tree.version, dev, dev, *tree[1:])))
+    # As on Android: a block that a sparse image left out is hashed as zeros, whatever is there.
+    table = " ".join(map(str, (tree.version, dev, dev, *tree[1:], 1, "ignore_zero_blocks")))
     target = Target(tree.data_blocks * tree.data_block_size, "verity", table)
     return mapper.mapped(mapper.new_name(name, "verity"), [target], read_only=True)
