@@ -2,6 +2,7 @@ import os
 import random
 import re
 import shutil
+import time
 
 import psutil
 import pytest
@@ -21,8 +22,24 @@ pytestmark = pytest.mark.guest
 def userdata(box, **more):
     images.blank(box.images / "metadata.img", 2)
     return images.make(
-        box.images / "userdata.img", "ext4", **{"mib": 8, "files": {"file": SECRET}} | more
+        box.images / "userdata.img", "ext4", **{"mib": 3, "files": {"file": SECRET}} | more
     )
+
+
+def cheapen(box):
+    """Emulation makes key derivation and large steps slow. The words as given go to `argv`."""
+    script = f"""echo "$@" >>{box.path}/argv; env >>{box.path}/argv
+    for word; do
+        shift
+        case $word in
+            --pbkdf-memory=*) word=--pbkdf-memory=64;;
+            --iter-time=*) word=--pbkdf-force-iterations=4;;
+            --hotzone-size=*) word=--hotzone-size=512K;;
+        esac
+        set -- "$@" "$word"
+    done
+    exec $real "$@" """
+    box.shim("cryptsetup", script)
 
 
 def shut_down(box, daemon):
@@ -42,7 +59,7 @@ def hashes(box):
 )
 def test_the_sample_rc_encrypts_on_the_first_boot_and_unlocks_on_the_next(box, start, table):
     for name in re.findall(r"by-name/(\w+) +\S+ +ext4", table.read_text()):
-        images.make(box.images / f"{name}.img", "ext4", mib=4)
+        images.make(box.images / f"{name}.img", "ext4", mib=2)
     image = userdata(box)
     shutil.copy(table, box.path / "fstab")
     shutil.copy(table, box.root / "fstab.phone")
@@ -70,8 +87,8 @@ def test_the_sample_rc_encrypts_on_the_first_boot_and_unlocks_on_the_next(box, s
 
 
 def test_a_password_guards_a_footer_volume_and_reaches_no_log_or_argv(box, start):
-    image = images.blank(box.images / "userdata.img", 12)
-    box.shim("cryptsetup", f'echo "$@" >>{box.path}/argv; env >>{box.path}/argv; exec $real "$@"')
+    image = images.blank(box.images / "userdata.img", 4)
+    cheapen(box)
     daemon = start(WITH_FOOTER, "--images", box.images, "--prop=vold.debug=1")
     (box.root / "data/file").write_text(SECRET)
     assert daemon.ok("cryptfs", "enablecrypto", "inplace", "default") == "0"
@@ -92,20 +109,23 @@ def test_a_password_guards_a_footer_volume_and_reaches_no_log_or_argv(box, start
     assert daemon.ok("cryptfs", "verifypw", PASSWORD) == "0"
     shut_down(box, daemon)
     assert "horse" not in first.log_text + daemon.log_text + (box.path / "argv").read_text()
+    assert "--pbkdf=argon2id --pbkdf-memory=131072" in (box.path / "argv").read_text()
     assert SECRET.encode() not in image.read_bytes()
 
 
 def test_sigkill_in_the_middle_of_encryption_loses_nothing(box, start):
-    content = random.Random(0).randbytes(MIB) * 40
-    image = userdata(box, mib=64, files={"big": content})
-    marks = [(at, image.read_bytes()[at : at + 512]) for at in (1024, 21 * MIB)]
+    content = random.Random(0).randbytes(5 * MIB)
+    image = userdata(box, mib=8, files={"big": content})
+    cheapen(box)
+    marks = [(at, image.read_bytes()[at : at + 512]) for at in (1024, 3 * MIB)]
     for at, plain in marks:
         daemon = start(WITH_PARTITION, "--images", box.images)
         assert daemon.properties["vold.mount_all.result"] == "NEEDS_ENCRYPTION"
         daemon.wire().send(b"cryptfs enablecrypto inplace default\0")
         with open(image, "rb", buffering=0) as file:
             while os.pread(file.fileno(), 512, at) == plain:
-                assert not daemon.logged("cryptfs_failed")
+                assert "cryptfs_failed" not in daemon.log_text
+                time.sleep(0.01)  # A step takes longer, and the guest's one core is needed for it.
         for process in [*psutil.Process(daemon.process.pid).children(), daemon.process]:
             process.kill()
         wait_until(lambda: not box.loops(), "the loop devices to go")
@@ -148,7 +168,7 @@ def test_what_cannot_be_encrypted_safely_is_refused_before_any_write(box, start)
 
 def test_wipe_makes_an_empty_volume_with_its_key_in_a_file(box, start):
     image = userdata(box)
-    images.make(box.images / "keys.img", "ext4", mib=8)
+    images.make(box.images / "keys.img", "ext4", mib=4)
     table = "/dev/userdata /data ext4 rw encryptable=/keys/key_file\n/dev/keys /keys ext4 rw wait\n"
     daemon = start(table, "--images", box.images)
     daemon.ok("cryptfs", "enablecrypto", "wipe", "default")
