@@ -23,6 +23,7 @@ SUBSYSTEM = "vold-py:1"
 _MAGIC = b"LUKS\xba\xbe"
 _SECOND_MAGIC = b"SKUL\xba\xbe"
 _METADATA_SIZE = 16384
+_LARGEST_HEADER = 136 << 20
 _UNFINISHED = b"vold-py: this header was never finished, and protects nothing\n"
 _WRONG_PASSWORD = 2
 _TIMEOUT = 600.0
@@ -34,6 +35,8 @@ class Header(NamedTuple):
     complete: bool
     started: bool
     """Whether the first bytes of the data are encrypted by now."""
+    size: int
+    """In bytes, with its key slots."""
 
 
 class Secret(NamedTuple):
@@ -76,6 +79,7 @@ def _parse(raw: bytes) -> Header:
         password_type=text(24, 48) if text(208, 48) == SUBSYSTEM else "password",
         complete=not metadata["config"].get("requirements", {}).get("mandatory"),
         started=first["type"] == "crypt" and "in-reencryption" not in first.get("flags", ()),
+        size=2 * len(raw) + int(metadata["config"]["keyslots_size"]),
     )
 
 
@@ -91,6 +95,14 @@ def _in_memory(content: bytes) -> Iterator[int]:
         yield descriptor
     finally:
         os.close(descriptor)
+
+
+def _copy_of(location: Span) -> contextlib.AbstractContextManager[int]:
+    """cryptsetup mends a header whose two halves differ even as it reads it, so it gets a copy."""
+    header = read_header(location)
+    if header is None:
+        raise MediaError(f"there is no LUKS2 header in {location.name}")
+    return _in_memory(location.read(0, min(max(header.size, MIN_HEADER_SIZE), _LARGEST_HEADER)))
 
 
 def _cryptsetup(
@@ -160,7 +172,7 @@ def encrypt(header: str, data: str, secret: Secret, progress: Callable[[float], 
         for done in re.findall(rb'"device_bytes":"(\d+)"', output)[-1:]:
             progress(int(done) / size)
 
-    verify(header, secret)
+    verify(Span.of(header), secret)
     # This settles the one step that a crash may have left half done.
     _cryptsetup(secret, "repair", f"--header={header}", data)
     _cryptsetup(
@@ -172,15 +184,22 @@ def encrypt(header: str, data: str, secret: Secret, progress: Callable[[float], 
     )
 
 
-def verify(header: str, secret: Secret) -> None:
-    _cryptsetup(secret, "open", "--test-passphrase", header)
+def verify(header: Span, secret: Secret) -> None:
+    with _copy_of(header) as copy:
+        arguments = ("open", "--test-passphrase", f"/proc/self/fd/{copy}")
+        _cryptsetup(secret, *arguments, descriptors=(copy,))
 
 
 @contextlib.contextmanager
-def opened(name: str, header: str, data: str, secret: Secret) -> Iterator[str]:
+def opened(
+    name: str, header: Span, data: str, secret: Secret, *, read_only: bool = False
+) -> Iterator[str]:
     """The node of the decrypted device, which lasts while it is held here or mounted."""
     mapping = mapper.new_name(name, "crypt")
-    _cryptsetup(secret, "open", f"--header={header}", data, mapping)
+    mode = ["--readonly"] if read_only else []
+    with _copy_of(header) as copy:
+        arguments = ("open", *mode, f"--header=/proc/self/fd/{copy}", data, mapping)
+        _cryptsetup(secret, *arguments, descriptors=(copy,))
     # Without udev, cryptsetup makes a node that nothing would remove.
     with contextlib.suppress(FileNotFoundError):
         os.unlink(f"/dev/mapper/{mapping}")

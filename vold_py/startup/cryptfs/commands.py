@@ -4,9 +4,8 @@ import asyncio
 import contextlib
 import errno
 import functools
-import os
 from collections.abc import Awaitable, Callable, Sequence
-from typing import NamedTuple
+from typing import TypeVar
 
 import structlog
 
@@ -16,71 +15,19 @@ from vold_py.boot.plan import Step, key_location
 from vold_py.errors import BusyError, MediaError, UsageError, VoldError
 from vold_py.kernel.mountinfo import mount_at, read_mounts
 from vold_py.protection import file_encryption, file_keys
-from vold_py.protection.file_encryption import DEFAULT_PASSWORD
-from vold_py.protection.key_locations import PHONE_ENCRYPTED, Vault
 from vold_py.protection.luks import Secret, WrongPasswordError
 from vold_py.startup.boot_mounts import BootMounts
-from vold_py.startup.cryptfs import operations
+from vold_py.startup.cryptfs import encrypting, syntax, unlocking
+from vold_py.startup.cryptfs.syntax import DEFAULT, CryptfsSyntaxError
 from vold_py.threads import in_thread
 
+__all__ = ["PROGRESS_PROPERTY", "Cryptfs", "CryptfsSyntaxError"]
+
 log = structlog.get_logger()
+T = TypeVar("T")
 
-PASSWORD_TYPES = ("default", "password", "pin", "pattern")
 PROGRESS_PROPERTY = "vold.encrypt_progress"
-_TYPES = "|".join(PASSWORD_TYPES)
-USAGE = {
-    "checkpw": "<passwd>",
-    "restart": "",
-    "cryptocomplete": "",
-    "enablecrypto": f"<wipe|inplace> {_TYPES} [passwd]",
-    "enablefilecrypto": "",
-    "changepw": f"{_TYPES} [[oldpasswd] newpasswd]",
-    "verifypw": "<passwd>",
-    "getpwtype": "",
-    "mountdefaultencrypted": "",
-}
-_DEFAULT = Secret(DEFAULT_PASSWORD, public=True)
 _PLACEHOLDER_TRIES = 20
-
-
-class CryptfsSyntaxError(UsageError):
-    pass
-
-
-class _State(NamedTuple):
-    """At most one of `block` and `files` is set, and then `password_type` is."""
-
-    block: Vault | None = None
-    files: str | None = None
-    password_type: str = ""
-
-
-def _secret(word: str) -> Secret:
-    password = os.fsencode(word)
-    return Secret(password, public=password == DEFAULT_PASSWORD)
-
-
-def _new_password(words: Sequence[str], usage: Exception) -> tuple[str, Secret]:
-    """`TYPE [PASSWORD]`, or Android 4.4's bare password."""
-    if words[:1] == ["default"]:
-        return "default", _DEFAULT
-    if len(words) == 1 and words[0] not in ("", *PASSWORD_TYPES):
-        return "password", _secret(words[0])
-    if len(words) != 2 or words[0] not in PASSWORD_TYPES or not words[1]:
-        raise usage
-    return words[0], _secret(words[1])
-
-
-def _state(run: Run, step: Step) -> _State:
-    if files := operations.file_key_holder(run, step):
-        key = file_keys.load(files)
-        return _State(files=files, password_type=key.password_type if key else "")
-    safe = operations.find_vault(run, step)
-    if safe and safe.header:
-        return _State(block=safe, password_type=safe.header.password_type)
-    if safe and safe.phone_encrypted:
-        raise MediaError(f"{step.place}: {PHONE_ENCRYPTED}")
-    return _State()
 
 
 class Cryptfs:
@@ -96,44 +43,12 @@ class Cryptfs:
 
     async def handle(self, words: Sequence[str]) -> int | str:
         """Android's integer for the command, or the password type. A failure raises."""
-        name, *arguments = words
-        if name not in USAGE:
-            raise CryptfsSyntaxError("Unknown cryptfs cmd")
-        usage = CryptfsSyntaxError(f"Usage: cryptfs {name} {USAGE[name]}".strip())
-        plain: dict[str, Callable[..., Awaitable[int | str]]] = {
-            "checkpw": self._checkpw,
-            "verifypw": self._verifypw,
-            "restart": self._restart,
-            "cryptocomplete": self._cryptocomplete,
-            "getpwtype": self._getpwtype,
-            "mountdefaultencrypted": self._mountdefaultencrypted,
-            "enablefilecrypto": self._enablefilecrypto,
-        }
-        work: Callable[[], Awaitable[int | str]]
-        if name == "enablecrypto":
-            work = self._parse_enable(arguments, usage)
-        elif name == "changepw":
-            work = self._parse_change(arguments, usage)
-        elif len(arguments) == len(USAGE[name].split()):
-            work = functools.partial(plain[name], *map(_secret, arguments))
-        else:
-            raise usage
+        name, arguments = syntax.parse(words)
+        method: Callable[..., Awaitable[int | str]] = getattr(self, f"_{name}")
         async with self._boot_mounts.lock:
-            answer = await work()
+            answer = await method(*arguments)
         log.info("cryptfs", command=name, answer=answer)
         return answer
-
-    def _parse_enable(self, words: list[str], usage: Exception) -> Callable[[], Awaitable[int]]:
-        if words[:1] not in (["wipe"], ["inplace"]):
-            raise usage
-        rest = words[1:-1] if words[3:] == ["noui"] else words[1:]
-        return functools.partial(
-            self._enablecrypto, words[0] == "wipe", *_new_password(rest, usage)
-        )
-
-    def _parse_change(self, words: list[str], usage: Exception) -> Callable[[], Awaitable[int]]:
-        old = _secret(words.pop(1)) if len(words) == 3 else None
-        return functools.partial(self._changepw, old, *_new_password(words, usage))
 
     def _find(self) -> tuple[str, Step]:
         found = [
@@ -147,13 +62,13 @@ class Cryptfs:
             raise UsageError(message, errno=errno.ENOENT)
         return min(found, key=lambda each: each[1].place != "/data")
 
-    async def _state(self) -> _State:
+    async def _beside(self, work: Callable[[Run, Step], T]) -> T:
         step = self._find()[1]
-        return await self._boot_mounts.beside(lambda run: _state(run, step))
+        return await self._boot_mounts.beside(lambda run: work(run, step))
 
     async def _cryptocomplete(self) -> int:
         try:
-            state = await self._state()
+            state = await self._beside(unlocking.state_of)
         except UsageError:
             return 1
         if state.block and state.block.header and not state.block.header.complete:
@@ -161,23 +76,11 @@ class Cryptfs:
         return 0 if state.password_type else 1
 
     async def _getpwtype(self) -> str:
-        return _encrypted(await self._state()).password_type
+        return (await self._beside(unlocking.encrypted_state)).password_type
 
     async def _opens(self, secret: Secret, *, unlock: bool) -> bool:
-        step = self._find()[1]
-
-        def attempt(run: Run) -> bool:
-            state = _encrypted(_state(run, step))
-            if state.block is None:
-                key = file_keys.load(state.files or "")
-                return bool(key and key.unwrap(secret.password))
-            try:
-                operations.unlock(run, state.block, secret, self._unlocked if unlock else None)
-            except WrongPasswordError:
-                return False
-            return True
-
-        return await self._boot_mounts.beside(attempt)
+        keep = self._unlocked if unlock else None
+        return await self._beside(lambda run, step: unlocking.opens(run, step, secret, keep))
 
     async def _verifypw(self, secret: Secret) -> int:
         return int(not await self._opens(secret, unlock=False))
@@ -191,21 +94,19 @@ class Cryptfs:
 
     async def _mountdefaultencrypted(self) -> int:
         is_default = await self._getpwtype() == "default"
-        if await self._is_open() or (is_default and await self._opens(_DEFAULT, unlock=True)):
+        if await self._is_open() or (is_default and await self._opens(DEFAULT, unlock=True)):
             return await self._restart()
         self._properties.publish("vold.decrypt", "trigger_restart_min_framework")
         return 0
 
     async def _is_open(self) -> bool:
-        step = self._find()[1]
-
-        def look(run: Run) -> bool:
-            state = _encrypted(_state(run, step))
+        def look(run: Run, step: Step) -> bool:
+            state = unlocking.encrypted_state(run, step)
             if state.block:
                 return state.block.mapping(run.loops) is not None
             return self._secret is not None or state.files == run.root.resolve(step.place)
 
-        return await self._boot_mounts.beside(look)
+        return await self._beside(look)
 
     async def _restart(self) -> int:
         """Swap the real partition in for the placeholder."""
@@ -228,7 +129,7 @@ class Cryptfs:
     async def _mount(self) -> None:
         path, step = self._find()
         report = await self._boot_mounts.mount_within(
-            path, step.place, (self._secret or _DEFAULT).password
+            path, step.place, (self._secret or DEFAULT).password
         )
         own = [each for each in report.outcomes if each.line in {e.line for e in step.lines}]
         if not any(each.outcome == "mounted" for each in own):
@@ -244,14 +145,14 @@ class Cryptfs:
             percent = str(min(int(fraction * 100), 99))
             loop.call_soon_threadsafe(self._properties.publish, PROGRESS_PROPERTY, percent)
 
-        await beside(lambda run: operations.check_encryptable(run, step, secret, wipe=wipe))
+        await beside(lambda run: encrypting.check_encryptable(run, step, secret, wipe=wipe))
         async with self._boot_mounts.unmounted(path, step.place):
             self._properties.publish(PROGRESS_PROPERTY, "0")
             if wipe:
-                await beside(lambda run: operations.wipe_and_encrypt(run, step, secret, kind))
+                await beside(lambda run: encrypting.wipe_and_encrypt(run, step, secret, kind))
             else:
                 await beside(
-                    lambda run: operations.encrypt_in_place(run, step, secret, kind, progress)
+                    lambda run: encrypting.encrypt_in_place(run, step, secret, kind, progress)
                 )
         self._properties.publish(PROGRESS_PROPERTY, "100")
         self._announce("block")
@@ -260,9 +161,9 @@ class Cryptfs:
 
     async def _enablefilecrypto(self) -> int:
         path, step = self._find()
-        await self._boot_mounts.beside(lambda run: operations.check_file_encryptable(run, step))
+        await self._beside(encrypting.check_file_encryptable)
         async with self._boot_mounts.unmounted(path, step.place):
-            await self._boot_mounts.beside(lambda run: operations.enable_file_feature(run, step))
+            await self._beside(encrypting.enable_file_feature)
         await self._mount()
         target = self._boot_mounts.settings.root.resolve(step.place)
         if not await in_thread(lambda: file_keys.load(target)):
@@ -276,33 +177,16 @@ class Cryptfs:
         self._properties.publish("ro.crypto.type", kind)
 
     async def _changepw(self, given: Secret | None, kind: str, new: Secret) -> int:
-        step = self._find()[1]
-        old = given or self._secret or _DEFAULT
-
-        def change(run: Run) -> None:
-            state = _encrypted(_state(run, step))
-            if state.block:
-                operations.change_block_password(run, state.block, old, new, kind)
-                return
-            stored = file_keys.load(state.files or "")
-            key = stored.unwrap(old.password) if stored else None
-            if key is None:
-                raise WrongPasswordError("the password is wrong")
-            file_keys.store(state.files or "", key, new.password, kind)
-
+        old = given or self._secret or DEFAULT
         try:
-            await self._boot_mounts.beside(change)
+            await self._beside(
+                functools.partial(unlocking.change_password, old=old, new=new, kind=kind)
+            )
         except WrongPasswordError:
             hint = "run cryptfs checkpw first, or give it before the new one"
             raise UsageError("the current password is wrong or unknown", hint=hint) from None
         self._secret = new
         return 0
-
-
-def _encrypted(state: _State) -> _State:
-    if not state.password_type:
-        raise UsageError("it is not encrypted", errno=errno.ENOENT)
-    return state
 
 
 async def _remove_placeholder(target: str) -> bool:

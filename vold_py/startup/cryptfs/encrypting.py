@@ -1,4 +1,4 @@
-"""The blocking work behind the cryptfs commands: each function runs in a thread, on one partition.
+"""Encrypting a partition. Each function blocks.
 
 Every refusal comes before the first write.
 """
@@ -7,60 +7,25 @@ import contextlib
 import os
 from collections.abc import Callable, Iterator
 
-from vold_py.boot import encrypted, placeholder, preparation
+from vold_py.boot import placeholder, preparation
 from vold_py.boot.context import Run
 from vold_py.boot.plan import Step, key_location
-from vold_py.devices import mapper, probe
+from vold_py.devices import mapper
 from vold_py.devices.span import Span, exposed
 from vold_py.errors import MediaError, UnsupportedError, UsageError
-from vold_py.filesystems import blank, superblocks, tuning
+from vold_py.filesystems import blank, gate, superblocks, tuning
 from vold_py.filesystems.catalog import FILESYSTEMS
 from vold_py.filesystems.check import Checker
 from vold_py.filesystems.format import erase_signatures, formatter
 from vold_py.fstab.model import Entry
 from vold_py.kernel import block, programs, syscalls
 from vold_py.kernel.mountinfo import is_within, mount_at, mount_holding, read_mounts
-from vold_py.protection import file_encryption, file_keys, luks
+from vold_py.protection import file_encryption, luks
 from vold_py.protection.key_locations import PHONE_ENCRYPTED, Vault
 from vold_py.protection.luks import Secret
+from vold_py.startup.cryptfs.unlocking import file_key_holder, find_vault
 
 _KEY_PARTITION_SCANNED = 256 << 20
-
-
-def find_vault(run: Run, step: Step) -> Vault | None:
-    entry = step.lines[0]
-    return encrypted.vault_of(run, entry, run.sources.find(entry))
-
-
-def file_key_holder(run: Run, step: Step) -> str | None:
-    """Where the partition with a file key is mounted now, if it is."""
-    target = run.root.resolve(step.place)
-    found = mount_at(target, read_mounts())
-    place = placeholder.inner(target) if placeholder.is_one(found) else target
-    return place if found and file_keys.load(place) else None
-
-
-def header_device(run: Run, safe: Vault) -> contextlib.AbstractContextManager[str]:
-    assert safe.key is not None
-    return exposed(safe.key, run.loops, read_only=False)
-
-
-def unlock(run: Run, safe: Vault, secret: Secret, keep: contextlib.ExitStack | None) -> None:
-    """Leave the decrypted device in `keep`, or without one only try the password.
-
-    Raises WrongPasswordError, having written nothing.
-    """
-    assert safe.key is not None and safe.header is not None
-    with exposed(safe.key, run.loops, read_only=True) as header:
-        if keep is None or safe.mapping(run.loops):
-            luks.verify(header, secret)
-            return
-        if not safe.header.complete:
-            hint = "run cryptfs enablecrypto inplace again, with the same password"
-            raise UsageError("its encryption was interrupted", hint=hint)
-        mapper.require("block encryption")
-        with exposed(safe.data, run.loops, read_only=False) as data:
-            keep.enter_context(luks.opened(safe.data.name, header, data, secret))
 
 
 def check_encryptable(run: Run, step: Step, secret: Secret, *, wipe: bool) -> None:
@@ -77,8 +42,7 @@ def check_encryptable(run: Run, step: Step, secret: Secret, *, wipe: bool) -> No
     mapper.require("block encryption")
     programs.require("cryptsetup")
     if safe.header and safe.key:
-        with exposed(safe.key, run.loops, read_only=True) as header:
-            luks.verify(header, secret)
+        luks.verify(safe.key, secret)
         return
     if wipe:
         formatter(_mountable_line(step).fs_type)
@@ -145,8 +109,13 @@ def _devices(run: Run, step: Step) -> Iterator[tuple[Vault, str, str]]:
             created.write(bytes(luks.MIN_HEADER_SIZE))
         syscalls.syncfs(os.path.dirname(file))
         safe = find_vault(run, step)
-    assert safe is not None
-    with exposed(safe.data, run.loops, read_only=False) as data, header_device(run, safe) as header:
+    assert safe is not None and safe.key is not None
+    with (
+        exposed(safe.data, run.loops, read_only=False) as data,
+        exposed(safe.key, run.loops, read_only=False) as header,
+    ):
+        gate.require_free(data)
+        gate.require_free(header)
         yield safe, header, data
 
 
@@ -165,18 +134,8 @@ def wipe_and_encrypt(run: Run, step: Step, secret: Secret, password_type: str) -
         erase_signatures(data, discard=True)
         block.write_at(data, 0, bytes(min(safe.data.size, 1 << 20)))
         luks.create_header(header, data, secret, password_type, in_place=False)
-        with luks.opened(safe.data.name, header, data, secret) as device:
+        with luks.opened(safe.data.name, Span.of(header), data, secret) as device:
             preparation.format_partition(entry, device, run.sources.find(entry).size)
-
-
-def change_block_password(run: Run, safe: Vault, old: Secret, new: Secret, kind: str) -> None:
-    """Cut short at any point, the type says `default` at worst, and unlocking then asks."""
-    with header_device(run, safe) as header:
-        if new.public:
-            luks.verify(header, old)
-            luks.set_password_type(header, kind)
-        luks.change_password(header, old, new)
-        luks.set_password_type(header, kind)
 
 
 def check_file_encryptable(run: Run, step: Step) -> None:
@@ -192,7 +151,7 @@ def check_file_encryptable(run: Run, step: Step) -> None:
 
 def enable_file_feature(run: Run, step: Step) -> None:
     with exposed(run.sources.find(step.lines[0]), run.loops, read_only=False) as device:
-        identity = probe.identify(device)
+        identity = gate.admit(device).identity
         if identity is None or identity.fs_type not in FILESYSTEMS:
             raise UnsupportedError(f"{step.place} is neither ext4 nor f2fs")
         tuning.enable_encryption(Checker(FILESYSTEMS[identity.fs_type], device))
