@@ -1,7 +1,6 @@
 """From a request to its replies. Every request gets exactly one final reply."""
 
 import asyncio
-import json
 import os
 from collections.abc import Awaitable, Callable, Sequence
 
@@ -9,7 +8,6 @@ import psutil
 import structlog
 
 from vold_py.boot.results import Result
-from vold_py.control import status
 from vold_py.control.protocol import Reply, Request, failure
 from vold_py.control.volume_commands import VolumeCommands
 from vold_py.devices import sysfs
@@ -23,7 +21,7 @@ from vold_py.volumes.manager import VolumeManager
 
 log = structlog.get_logger()
 
-_FOR_ANYONE = (("volume", "list"), ("volume", "wait"), ("status",), ("getprop",), ("events",))
+_FOR_ANYONE = (("volume", "list"), ("volume", "wait"), ("status",), ("getprop",))
 _NEED_A_WORD = ("volume", "storage", "fstrim", "cryptfs", "setprop")
 _LACKING = ("share", "asec", "obb", "xwarp")
 _TRIM_REPLY_SECONDS = 10.0
@@ -49,7 +47,6 @@ class Commands:
             "dump": self._dump,
             "getprop": self._getprop,
             "setprop": self._setprop,
-            "status": self._status,
         }
 
     def add_family(self, name: str, handler: Family) -> None:
@@ -158,9 +155,6 @@ class Commands:
             return [Reply(500, "Usage: setprop KEY VALUE")]
         self._properties.set(*words)
         return [Reply(200, "Property set.")]
-
-    async def _status(self, _words: Sequence[str]) -> list[Reply]:
-        return [Reply(200, json.dumps(await status.snapshot(self._manager, self._boot_mounts)))]
 
 
 def _users(path: str) -> list[str]:
