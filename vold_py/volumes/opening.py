@@ -36,10 +36,14 @@ _ENCRYPTED_AGAIN = (
 class Opened(NamedTuple):
     device: BlockDevice
     node: str
-    identity: Identity | None
+    admission: gate.Admission
     encryption: str = ""
     """`LUKS`, `BitLocker` or `adopted`."""
     warnings: tuple[str, ...] = ()
+
+    @property
+    def identity(self) -> Identity | None:
+        return self.admission.identity
 
 
 def is_adopted(row: TableEntry | None) -> bool:
@@ -91,20 +95,22 @@ def opened(
     node = job.disk.node(device)
     if row and is_adopted(row) and not _was_reformatted(node):
         kind, mapping = ADOPTED, _open_adopted(job, node, row, read_only)
-    elif (identity := probe.identify(node)) and identity.fs_type in _KINDS:
-        kind, mapping = (
-            _KINDS[identity.fs_type],
-            _open_locked(job, node, identity, password, read_only),
-        )
     else:
-        yield Opened(device, node, identity)
-        return
+        admission = gate.admit(node, card=True)
+        identity = admission.identity
+        if identity is None or identity.fs_type not in _KINDS:
+            yield Opened(device, node, admission)
+            return
+        kind = _KINDS[identity.fs_type]
+        read_only = read_only or bool(admission.read_only_because)
+        mapping = _open_locked(job, node, identity, password, read_only)
     with mapping as held:
         plain = sysfs.by_node(held)
         assert plain is not None
         node = job.disk.node(plain)
         again = kind == ADOPTED and superblocks.supports_encryption(node)
-        yield Opened(plain, node, probe.identify(node), kind, (_ENCRYPTED_AGAIN,) if again else ())
+        warnings = (_ENCRYPTED_AGAIN,) if again else ()
+        yield Opened(plain, node, gate.admit(node, card=True), kind, warnings)
 
 
 def _was_reformatted(node: str) -> bool:
