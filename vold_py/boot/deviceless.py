@@ -9,7 +9,7 @@ import time
 from vold_py.boot.context import Run
 from vold_py.devices import flash
 from vold_py.errors import BusyError, UsageError
-from vold_py.filesystems import drivers, options
+from vold_py.filesystems import drivers, gate, options
 from vold_py.filesystems.directories import make_directory
 from vold_py.fstab.model import Entry
 from vold_py.kernel import syscalls
@@ -25,7 +25,7 @@ def mount(run: Run, entry: Entry, warnings: list[str]) -> str:
     target = run.root.resolve(entry.mount_point)
     existing = mount_at(target, read_mounts())
     if entry.alters_a_mount:
-        return _alter(run.root, entry, target, existing)
+        return _alter(run.root, entry, target, existing, warnings)
     if existing and is_mount_of(entry, existing, run.root):
         return ALREADY
     if existing and not (entry.flags & MS_BIND or entry.fs_type == "overlay" or entry.place == "/"):
@@ -39,7 +39,7 @@ def mount(run: Run, entry: Entry, warnings: list[str]) -> str:
     with contextlib.ExitStack() as undo:
         source = _ubi_volume(run, entry, undo) if entry.fs_type == "ubifs" else entry.source
         target = make_directory(run.root, entry.mount_point)
-        warnings += drivers.mount(driver, source, target, chosen)
+        warnings += gate.mount_without_device(driver, source, target, chosen)
         undo.callback(syscalls.umount2, target, MNT_DETACH)
         set_propagation(entry, target)
         undo.pop_all()
@@ -71,7 +71,9 @@ def is_mount_of(entry: Entry, found: Mount, root: Root) -> bool:
     return (found.fs_type, found.source) == (entry.fs_type, source)
 
 
-def _alter(root: Root, entry: Entry, target: str, existing: Mount | None) -> str:
+def _alter(
+    root: Root, entry: Entry, target: str, existing: Mount | None, warnings: list[str]
+) -> str:
     if not root.is_host and target == root.directory:
         raise UsageError("the mount that holds --root is the host's, and is left as it is")
     if existing is None:
@@ -82,7 +84,7 @@ def _alter(root: Root, entry: Entry, target: str, existing: Mount | None) -> str
         shown = [each for each in read_mounts() if each.dev == existing.dev]
         local = MS_BIND if not root.is_host and len(shown) > 1 else 0
         flags = chosen.flags & ~MS_PROPAGATION | local
-        syscalls.mount(None, target, flags=flags, data=",".join(chosen.words))
+        warnings += gate.remount(existing, chosen._replace(flags=flags))
     set_propagation(entry, target)
     return "changed"
 

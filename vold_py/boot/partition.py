@@ -5,17 +5,16 @@ From then on the mount alone keeps them, so a failure or a later unmount removes
 """
 
 import contextlib
-from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from vold_py.boot import deviceless, encrypted, placeholder, preparation
 from vold_py.boot.context import Run
 from vold_py.boot.plan import idle_flags, is_verified, must_verify
 from vold_py.boot.results import Outcome
-from vold_py.devices import mapper, nodes, probe
+from vold_py.devices import mapper, nodes
 from vold_py.devices.span import Span, exposed, layers
 from vold_py.errors import FAILURES, BusyError, MediaError, UnsupportedError, VoldError, describe
-from vold_py.filesystems import blank, drivers, options, superblocks
+from vold_py.filesystems import blank, drivers, gate, options
 from vold_py.filesystems.catalog import same_family
 from vold_py.filesystems.directories import make_directory
 from vold_py.fstab.model import Entry
@@ -40,6 +39,9 @@ def _mount_options(entry: Entry, device: str, warnings: list[str]) -> options.Op
 
 
 class Partition:
+    _admitted: gate.Admission
+    """The device to mount, once `_open` has passed it through the gate."""
+
     def __init__(self, run: Run, entry: Entry) -> None:
         self.run = run
         self.entry = entry
@@ -65,21 +67,19 @@ class Partition:
             device, found = opened
             if found is None:
                 self._format(device, span.size, may_format)
-            detail = self._mount(device, span, found or entry.fs_type)
+            detail = self._check_and_mount(span, found or entry.fs_type)
             with contextlib.ExitStack() as undo:
                 undo.callback(syscalls.umount2, target, MNT_DETACH)
                 deviceless.set_propagation(entry, target)
                 result = self._encryption.result(target, device)
                 undo.pop_all()
             detail = detail if found else f"formatted, {detail}"
-            return self._encryption.settle(result, target, detail, self._mounter_of(device))
+            return self._encryption.settle(result, target, detail, self._mount_again)
 
-    def _mounter_of(self, device: str) -> Callable[[str], object]:
-        """Mounts it again somewhere else. The first mount gave the warnings."""
-        driver = self._driver
-        return lambda target: drivers.mount(
-            driver(self.entry.fs_type), device, target, _mount_options(self.entry, device, [])
-        )
+    def _mount_again(self, target: str) -> None:
+        """Somewhere else. The first mount gave the warnings."""
+        chosen = _mount_options(self.entry, self._admitted.device, [])
+        gate.mount(self._admitted, self._driver(self.entry.fs_type), target, chosen)
 
     def _driver(self, fs_type: str) -> drivers.Driver:
         if fs_type not in self._drivers:
@@ -136,27 +136,25 @@ class Partition:
         self, held: contextlib.ExitStack, span: Span, decrypted: str | None
     ) -> encrypted.Opened:
         if decrypted:
-            return encrypted.Opened(decrypted, self._identify(decrypted))
+            return encrypted.Opened(decrypted, self._admit(decrypted))
         tree = self._hash_tree(span) if self._verify else None
         device = held.enter_context(exposed(span, self.run.loops, read_only=self.entry.read_only))
         held.enter_context(block.opened(device))
-        if self.entry.read_only:
-            held.enter_context(block.writes_refused(device))
-        # Probed below verity, where one bad block of a file cannot make the whole probe fail.
-        found = self._identify(device)
+        # Admitted below verity, where one bad block of a file cannot make the whole probe fail.
+        found = self._admit(device)
         if tree:
             from vold_py.protection import verity
 
             device = held.enter_context(verity.mapped(span.name, device, tree))
+            self._admitted = self._admitted._replace(device=device)
         return encrypted.Opened(device, found)
 
-    def _identify(self, device: str) -> str | None:
+    def _admit(self, device: str) -> str | None:
         """The filesystem's type, which the line allows; None if there is no plain filesystem."""
-        wanted = self.entry.fs_type
-        plainly_ext = same_family(wanted, "ext4") and superblocks.is_plainly_ext(device)
-        if plainly_ext or wanted in _UNKNOWN_TO_LIBBLKID:
+        self._admitted = gate.admit(device, self.run.loops, reading=self.entry.read_only)
+        wanted, identity = self.entry.fs_type, self._admitted.identity
+        if wanted in _UNKNOWN_TO_LIBBLKID:
             return wanted
-        identity = probe.identify(device)
         if identity is None or identity.usage == "crypto":
             return None
         if wanted == "auto":
@@ -176,23 +174,35 @@ class Partition:
             raise BlankError("it is blank", hint="format it, or mark a writable line `formattable`")
         with self.run.activity(f"formatting {self.entry.mount_point}"):
             preparation.format_partition(self.entry, device, size)
+        self._admit(device)
 
-    def _mount(self, device: str, span: Span, fs_type: str) -> str:
-        run, entry = self.run, self.entry._replace(fs_type=fs_type)
+    def _as_it_can_be(self, fs_type: str) -> Entry:
+        """The line with the type that was found, and read-only if it has to be."""
+        entry, device = self.entry._replace(fs_type=fs_type), self._admitted.device
+        if entry.read_only:
+            return entry
+        protected = "its device is write-protected" if block.is_read_only(device) else ""
+        if self._admitted.read_only_because and not protected:
+            raise MediaError(self._admitted.read_only_because, hint="add `ro` to its line")
+        if reason := protected or preparation.why_not_writable(entry, device):
+            self.warnings.append(f"mounted read-only: {reason}")
+            return entry._replace(flags=entry.flags | MS_RDONLY)
+        return entry
+
+    def _check_and_mount(self, span: Span, fs_type: str) -> str:
+        run, admitted, device = self.run, self._admitted, self._admitted.device
         driver = self._driver(fs_type)
-        if not entry.read_only and block.is_read_only(device):
-            self.warnings.append("mounted read-only: its device is write-protected")
-            entry = entry._replace(flags=entry.flags | MS_RDONLY)
+        entry = self._as_it_can_be(fs_type)
         target = make_directory(run.root, entry.mount_point)
         changes = preparation.prepare(run, entry, device, span.size, self.warnings)
         chosen = _mount_options(entry, device, self.warnings)
         try:
-            self.warnings += drivers.mount(driver, device, target, chosen)
+            self.warnings += gate.mount(admitted, driver, target, chosen)
         except (MediaError, OSError):
             if entry.read_only or preparation.CLEAN not in changes:
                 raise
             changes = preparation.check_after_refusal(run, entry, device)
-            self.warnings += drivers.mount(driver, device, target, chosen)
+            self.warnings += gate.mount(admitted, driver, target, chosen)
         preparation.set_readahead(entry, device, self.warnings)
         self.warnings += [f"it hides the mount on {path}" for path in run.mounts_hidden_by(target)]
         helper = f" through {driver.name}" if driver.helper else ""

@@ -30,7 +30,10 @@ _BY_TYPE = {
     "auto": _WHEN_WRITABLE - {"formattable"},
 }
 _FOR_SWAP = {"wait", "nofail", "notrim", "swapprio", "zramsize", "max_comp_streams"}
-_FOR_VOLUMES = {"voldmanaged", "noemulatedsd", "nonremovable", "notrim"}
+_FOR_VOLUMES = {
+    *("voldmanaged", "noemulatedsd", "nonremovable", "notrim"),
+    *("asfound", "fs_label", "fs_uuid"),
+}
 _DEVICELESS_TYPES = {
     *("tmpfs", "ramfs", "overlay", "virtiofs", "9p", "proc", "sysfs", "debugfs", "tracefs"),
     *("configfs", "devpts", "cgroup", "cgroup2", "bpf", "pstore", "functionfs", "binder", "ubifs"),

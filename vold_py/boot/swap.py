@@ -13,7 +13,7 @@ from vold_py.devices import nodes, probe, sysfs, zram
 from vold_py.devices.span import Span, exposed
 from vold_py.devices.sysfs import BlockDevice
 from vold_py.errors import FAILURES, BusyError, MediaError, UsageError, describe
-from vold_py.filesystems import blank
+from vold_py.filesystems import blank, gate
 from vold_py.fstab.model import Entry, Table
 from vold_py.images.sources import MissingError
 from vold_py.kernel import block, programs, syscalls
@@ -90,7 +90,7 @@ def _enable_partition(run: Run, entry: Entry, warnings: list[str]) -> str:
     if _active_on(span):
         return _ALREADY
     with exposed(span, run.loops, read_only=False) as node:
-        identity = probe.identify(node)
+        identity = gate.admit(node, run.loops).identity
         if not (identity and identity.fs_type == "swap"):
             if content := blank.why_not_blank(node):
                 raise MediaError(f"it is not swap, and {content}", hint="it was left alone")
@@ -156,6 +156,7 @@ def _enable_zram(run: Run, entry: Entry, warnings: list[str]) -> str:
         with nodes.node_of(device) as node:
             if not size and (block.is_claimed(node) or blank.why_not_blank(node)):
                 raise in_use
+            gate.require_free(node, run.loops)
             _mkswap(node, "-L", _label(run, entry))
             detail = _swapon(entry, node)
         undo.pop_all()

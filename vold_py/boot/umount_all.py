@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import os
 from functools import partial
 
 from vold_py.boot import deviceless, placeholder, swap
@@ -11,11 +12,12 @@ from vold_py.boot.results import Outcome, Result
 from vold_py.devices import flash, nodes, span
 from vold_py.devices.loop import attachment_of
 from vold_py.devices.span import Span
-from vold_py.errors import FAILURES, BusyError, describe
-from vold_py.filesystems import drivers
+from vold_py.devices.sysfs import BlockDevice
+from vold_py.errors import FAILURES, BusyError, MediaError, describe
+from vold_py.filesystems import drivers, gate
 from vold_py.filesystems.directories import is_scaffold
 from vold_py.fstab.model import Entry
-from vold_py.kernel import syscalls
+from vold_py.kernel import block, syscalls
 from vold_py.kernel.mountinfo import Mount, is_within, mount_at, read_mounts
 
 
@@ -26,7 +28,8 @@ def umount_all(run: Run, steps: list[Step], swaps: list[Entry]) -> list[Outcome]
     work += [(step.lines[0], partial(unmount_step, run, step)) for step in reversed(steps)]
     for entry, undo in work:
         try:
-            outcomes += [Outcome.of(entry, "unmounted", "")] * undo()
+            if undo():
+                outcomes.append(Outcome.of(entry, "unmounted", ""))
         except FAILURES as error:
             outcomes.append(Outcome.of(entry, "failed", describe(error), result=Result.FAIL))
     return outcomes
@@ -43,9 +46,10 @@ def unmount_step(run: Run, step: Step) -> bool:
     target = run.root.resolve(step.place)
     found = mount_at(target, read_mounts())
     ours = found is not None and _accounts_for(run, step, spans, found)
-    if found and ours:
-        unmount(found)
-    if lingering := [name for each in spans for name in span.release(each)]:
+    lost = _unmount(found) if found and ours else ""
+    lingering = [name for each in spans for name in span.release(each)]
+    _report(lost)
+    if lingering:
         raise BusyError(f"something still has {', '.join(lingering)} open")
     for line in step.lines:
         if ours and line.source.startswith("ubi@"):
@@ -67,7 +71,21 @@ def _accounts_for(run: Run, step: Step, spans: list[Span], found: Mount) -> bool
 
 
 def unmount(mount: Mount) -> None:
-    """Unmount it with what we put inside it. Raises BusyError, naming who is in the way."""
+    """Unmount it with what we put inside it.
+
+    Raises BusyError, naming who is in the way, or MediaError if it went but lost writes.
+    """
+    _report(_unmount(mount))
+
+
+def _report(lost: str) -> None:
+    if lost:
+        hint = "see `dmesg`; if it is an image, the disk that holds it may be full"
+        raise MediaError(f"it is unmounted, but some writes were lost ({lost})", hint=hint)
+
+
+def _unmount(mount: Mount) -> str:
+    """Returns why writes were lost, if any were."""
     target = mount.mount_point
     inside = [
         m for m in read_mounts() if m.mount_point != target and is_within(m.mount_point, target)
@@ -77,18 +95,62 @@ def unmount(mount: Mount) -> None:
     inside = [each for each in inside if each.parent_id in ids]
     if others := [m.mount_point for m in inside if not (is_scaffold(m) or m.mount_point == inner)]:
         raise BusyError(f"{others[-1]} is mounted inside it", hint="unmount that first")
-    for each in [*sorted(inside, key=lambda m: m.mount_point, reverse=True), mount]:
+    inside.sort(key=lambda each: each.mount_point, reverse=True)
+    return "; ".join(filter(None, map(_unmount_one, [*inside, mount])))
+
+
+def _unmount_one(mount: Mount) -> str:
+    """umount(2) succeeds whatever became of the data, so the flushes around it have to tell."""
+    device = nodes.device_of(mount) if mount.root == "/" else None
+    with contextlib.ExitStack() as stack:
+        lost = _flush(mount, device) if device or mount.fs_type == "ubifs" else ""
+        node, descriptor = "", None
+        with contextlib.suppress(OSError):  # A device that has gone must not keep its mount.
+            if device:
+                node = stack.enter_context(nodes.node_of(device))
+                descriptor = stack.enter_context(block.opened(node))
         try:
-            syscalls.umount2(each.mount_point)
+            syscalls.umount2(mount.mount_point)
         except OSError as error:
             if error.errno != errno.EBUSY:
                 raise
             from vold_py.kernel import holders
 
-            users = holders.names(holders.of_filesystems([each.dev])) or "the kernel"
-            raise BusyError(f"{each.mount_point} is in use by {users}") from None
-    if mount.fs_type.startswith("fuse"):
-        drivers.await_helper_exit(mount.source)
+            users = holders.names(holders.of_filesystems([mount.dev])) or "the kernel"
+            # The kernel tells of a lost write only once.
+            also = f", and some writes were lost ({lost})" if lost else ""
+            raise BusyError(f"{mount.mount_point} is in use by {users}{also}") from None
+        if mount.fs_type.startswith("fuse"):
+            drivers.await_helper_exit(mount.source)
+        if descriptor is not None:
+            gate.release(node)
+            try:
+                if not mount.read_only:
+                    os.fsync(descriptor)
+            except OSError as error:
+                lost = lost or describe(error)
+    return lost
+
+
+def _flush(mount: Mount, device: BlockDevice | None) -> str:
+    if "ro" in mount.options:
+        return ""
+    try:
+        syscalls.syncfs(mount.mount_point)
+    except OSError as error:
+        return os.strerror(error.errno or errno.EIO)
+    if mount.read_only and device and _has_met_errors(mount, device):
+        return "the filesystem had stopped writing after an error"
+    return ""
+
+
+def _has_met_errors(mount: Mount, device: BlockDevice) -> bool:
+    """Of one that is read-only unasked. Some drivers decide that as they mount, with no harm."""
+    if not mount.fs_type.startswith("ext"):
+        return mount.fs_type in ("vfat", "exfat", "f2fs", "btrfs")
+    with contextlib.suppress(OSError), open(f"/sys/fs/ext4/{device.name}/errors_count") as count:
+        return "emergency_ro" in mount.super_options or int(count.read()) > 0
+    return False
 
 
 def _detach_ubi(line: Entry) -> None:

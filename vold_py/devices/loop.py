@@ -12,7 +12,7 @@ import os
 import stat
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from typing import NamedTuple
 
 from vold_py.devices import sysfs
@@ -26,16 +26,23 @@ _TAG = "vold-py:"
 _MOST_SLOTS_PASSED = 64
 _LOCK_TRIES = 25
 _SPARE_NUMBERS = 4096
+_FRESH_SECONDS = 0.5
+
+FileIdentity = tuple[int, int]
+"""st_dev and st_ino; for a block device, whichever node leads to it, its number and 0."""
 
 
 class Attachment(NamedTuple):
     device: BlockDevice
     status: loop.LoopStatus
 
+    @property
+    def identity(self) -> FileIdentity:
+        status = self.status
+        return (status.file_rdev, 0) if status.file_rdev else (status.file_dev, status.file_inode)
+
     def backed_by(self, file: os.stat_result) -> bool:
-        if stat.S_ISBLK(file.st_mode):
-            return self.status.file_rdev == file.st_rdev
-        return (self.status.file_dev, self.status.file_inode) == (file.st_dev, file.st_ino)
+        return self.identity == _identity(file)
 
     @property
     def is_ours(self) -> bool:
@@ -60,20 +67,23 @@ def attachment_of(device: BlockDevice) -> Attachment | None:
         raise
 
 
-_Backing = tuple[str, tuple[int, int] | None]
-"""A backing file's base name, and its identity if its path leads anywhere."""
+_Backing = tuple[str, FileIdentity]
+"""A backing file's base name and its identity."""
 
 
-def _identity(file: os.stat_result) -> tuple[int, int]:
+def _identity(file: os.stat_result) -> FileIdentity:
     return (file.st_rdev, 0) if stat.S_ISBLK(file.st_mode) else (file.st_dev, file.st_ino)
 
 
 def _backing_of(device: BlockDevice) -> tuple[BlockDevice, _Backing] | None:
     path = device.read("loop/backing_file")
+    if not path:
+        return None
     try:
         return device, (os.path.basename(path), _identity(os.stat(path)))
-    except OSError:
-        return (device, ("", None)) if path else None
+    except OSError:  # It has been deleted, or lies in another mount namespace.
+        attachment = attachment_of(device)
+        return attachment and (device, ("", attachment.identity))
 
 
 def _lock(image: str, backing: int, offset: int, size: int, *, exclusive: bool) -> None:
@@ -117,21 +127,34 @@ class LoopPool:
         self._is_slot = is_slot
         self._numbers = itertools.count()
         self._lock = threading.Lock()
-        self._known: dict[BlockDevice, _Backing] | None = None
+        self._known: dict[BlockDevice, _Backing] = {}
+        self._stale_at = 0.0
+
+    def _backings(self) -> list[tuple[BlockDevice, _Backing]]:
+        """Lines that start together share one look at sysfs."""
+        with self._lock:
+            if time.monotonic() >= self._stale_at:
+                self._known = dict(filter(None, map(_backing_of, sysfs.disks("loop"))))
+                self._stale_at = time.monotonic() + _FRESH_SECONDS
+            return list(self._known.items())
+
+    def over(
+        self, identity: FileIdentity, name: str, but: Container[BlockDevice] = ()
+    ) -> list[Attachment]:
+        """The loop devices that have this file. One that sysfs rules out is not even opened."""
+        # From another mount namespace, the path may lead to another file of that name here.
+        suspects = [
+            device
+            for device, backing in self._backings()
+            if (backing[1] == identity or backing[0] == name) and device not in but
+        ]
+        return [now for now in map(attachment_of, suspects) if now and now.identity == identity]
 
     def attachments(self, image: str) -> list[Attachment]:
-        """The loop devices that have this file. One that sysfs rules out is not even opened."""
-        file = os.stat(image)
-        with self._lock:
-            if self._known is None:
-                self._known = dict(filter(None, map(_backing_of, sysfs.disks("loop"))))
-            # From another mount namespace, the path may lead to another file here, or to none.
-            suspects = [
-                device
-                for device, (name, identity) in self._known.items()
-                if identity in (None, _identity(file)) or name == os.path.basename(image)
-            ]
-        return [now for now in map(attachment_of, suspects) if now and now.backed_by(file)]
+        return self.over(_identity(os.stat(image)), os.path.basename(image))
+
+    def any_over_a_device(self) -> bool:
+        return any(not inode for _, (_, (_, inode)) in self._backings())
 
     @contextlib.contextmanager
     def attached(
@@ -183,8 +206,7 @@ class LoopPool:
                             continue  # Another process took or removed it first.
                         raise OSError(error.errno, error.strerror, image) from None
                     with self._lock:
-                        if self._known is not None:
-                            self._known[device] = ("", _identity(os.fstat(backing.fileno())))
+                        self._known[device] = ("", _identity(os.fstat(backing.fileno())))
                     stack.enter_context(attempt.pop_all())
                     return node
         raise BusyError(f"no loop device is free for {image}")

@@ -1,4 +1,7 @@
-"""Mounting a device: with the kernel's driver where there is one, else with a FUSE helper."""
+"""Mounting a device: with the kernel's driver where there is one, else with a FUSE helper.
+
+Only the gate calls `mount`.
+"""
 
 import errno
 import os
@@ -7,16 +10,16 @@ from contextlib import ExitStack
 from typing import NamedTuple
 
 from vold_py.errors import MediaError, UnsupportedError, UsageError, VoldError
-from vold_py.filesystems import superblocks
+from vold_py.filesystems import features
 from vold_py.filesystems.catalog import FILESYSTEMS, HELPERS, Filesystem
 from vold_py.filesystems.options import ANDROID_ONLY, Options, name_of
-from vold_py.kernel import block, programs, syscalls
+from vold_py.kernel import programs, syscalls
 from vold_py.kernel.flags import MNT_DETACH, MS_BIND, MS_PROPAGATION, MS_RDONLY, MS_REMOUNT
 
 _NOT_MAINLINE = ("yaffs2", "rawfs", "sdfat", "texfat")
-_WITHOUT_REPLAY = {"xfs": "norecovery", "btrfs": "rescue=nologreplay"} | {
-    each.name: each.without_replay for each in FILESYSTEMS.values()
-}
+_NEED_A_JOURNAL = ("data", "data_err", "commit", "journal_checksum", "journal_async_commit")
+"""ext4 refuses these beside `noload`."""
+_MAY_WANT_REPLAY = (errno.EROFS, errno.EINVAL, errno.EIO)
 _HELPER_TIMEOUT = 120.0
 _HELPER_EXIT_TIMEOUT = 60.0
 
@@ -67,38 +70,41 @@ def mount(driver: Driver, device: str, target: str, options: Options) -> list[st
     """Mount, and return a warning for each way in which that departs from what was asked."""
     # Given a propagation flag, mount(2) would mount nothing.
     options = options._replace(flags=options.flags & ~MS_PROPAGATION)
-    warnings = list(options.warnings)
-    if driver.read_only_because and not options.flags & MS_RDONLY:
-        warnings.append(f"mounted read-only: {driver.read_only_because}")
-        options = options._replace(flags=options.flags | MS_RDONLY)
     if driver.helper:
         _mount_with_helper(driver.helper, device, target, options)
-        return warnings
-    return warnings + _mount_in_kernel(driver.fs_type, device, target, options)
+        return list(options.warnings)
+    return _mount_in_kernel(driver.fs_type, device, target, options)
+
+
+def without_replay(fs_type: str, options: Options) -> Options:
+    """The same options if they already say so, or if this type has no way to."""
+    word = FILESYSTEMS[fs_type].without_replay if fs_type in FILESYSTEMS else ""
+    if not word or word in options.words:
+        return options
+    clashing = _NEED_A_JOURNAL if fs_type.startswith("ext") else ()
+    words = [each for each in options.words if name_of(each) not in clashing]
+    warning = "its journal was not replayed, so the latest changes may be missing"
+    return Options(options.flags, (*words, word), (*options.warnings, warning))
 
 
 def _mount_in_kernel(fs_type: str, device: str, target: str, options: Options) -> list[str]:
-    words = list(options.words)
-    warnings: list[str] = []
+    asked = list(options.words)
     while True:
+        words = list(options.words)
         try:
             syscalls.mount(device, target, fs_type, options.flags, ",".join(words))
-            return warnings
+            return list(options.warnings)
         except OSError as error:
-            replay_off = _WITHOUT_REPLAY.get(fs_type, "")
-            may_need_replay = options.flags & MS_RDONLY and replay_off and replay_off not in words
+            tried = options
             if error.errno == errno.EINVAL and (dropped := _to_drop(fs_type, words)):
-                words = [word for word in words if word not in dropped]
-                warnings += [
-                    f"dropped the option {word}: this kernel refuses it" for word in dropped
-                ]
-            elif error.errno in (errno.EROFS, errno.EINVAL, errno.EIO) and may_need_replay:
-                words.append(replay_off)
-                warnings.append(
-                    "its journal was not replayed, so the latest changes may be missing"
-                )
-            else:
-                raise _explained(error, fs_type, device, words) from None
+                kept = tuple(word for word in words if word not in dropped)
+                said = (f"dropped the option {word}: this kernel refuses it" for word in dropped)
+                options = Options(options.flags, kept, (*options.warnings, *said))
+                asked = [word for word in asked if word not in dropped]
+            elif error.errno in _MAY_WANT_REPLAY and options.flags & MS_RDONLY:
+                options = without_replay(fs_type, options)
+            if options is tried:
+                raise _explained(error, fs_type, device, asked) from None
 
 
 def _to_drop(fs_type: str, words: list[str]) -> list[str]:
@@ -108,20 +114,19 @@ def _to_drop(fs_type: str, words: list[str]) -> list[str]:
 
 
 def _explained(error: OSError, fs_type: str, device: str, words: list[str]) -> Exception:
-    """mount(2) has one errno for a bad option, a bad superblock and a short device."""
+    """mount(2) has one errno for a bad option, a bad superblock and a missing feature."""
     if error.errno == errno.ESRCH:
         hint = "use a kernel with CONFIG_QFMT_V2, or run `tune2fs -O ^quota` on it"
         return UnsupportedError("this kernel cannot mount a filesystem with quotas", hint=hint)
-    if error.errno not in (errno.EINVAL, errno.EUCLEAN, errno.EBADMSG):
+    if error.errno not in (errno.EINVAL, errno.EUCLEAN, errno.EBADMSG, errno.EOPNOTSUPP):
         return error
     if refused := syscalls.refused_options(fs_type, words):
         message = f"the {fs_type} driver refuses the option {', '.join(refused)}"
         return UsageError(message, hint="correct the line's fourth field")
-    if os.path.exists(device) and not os.path.isdir(device):
-        needed, size = superblocks.filesystem_size(device) or 0, block.size_of(device)
-        if needed > size:
-            message = f"it is truncated: the filesystem has {needed} bytes, and its device {size}"
-            return MediaError(message, hint="copy the image again")
+    is_device = os.path.exists(device) and not os.path.isdir(device)
+    if is_device and (cause := features.why_refused(fs_type, device)):
+        hint = "mount it on a kernel that can, or build the image without that"
+        return MediaError(f"the {fs_type} driver refused it: {cause}", hint=hint)
     return MediaError(
         f"the {fs_type} driver refused it ({os.strerror(error.errno)})",
         hint=f"`dmesg` tells why: damage, a missing feature, or an option in {','.join(words)!r}",

@@ -5,18 +5,26 @@ has admitted. A format or a mkswap, which has no filesystem to admit, asks `requ
 """
 
 import contextlib
+import errno
 import os
+from functools import partial
 from typing import NamedTuple
 
-from vold_py.devices import probe
+from vold_py.devices import nodes, probe, read_only, sysfs, usage
+from vold_py.devices.loop import LoopPool
 from vold_py.devices.probe import Identity
+from vold_py.devices.sysfs import BlockDevice
 from vold_py.errors import BusyError, MediaError
-from vold_py.filesystems import drivers, superblocks
+from vold_py.filesystems import drivers, features, panics, sizes, superblocks
 from vold_py.filesystems.drivers import Driver
 from vold_py.filesystems.options import Options
 from vold_py.kernel import block, syscalls
-from vold_py.kernel.flags import MS_RDONLY
+from vold_py.kernel.flags import MS_BIND, MS_RDONLY
 from vold_py.kernel.mountinfo import Mount
+
+_WITHOUT_WRITER = ("erofs", "squashfs", "iso9660", "cramfs", "romfs")
+_RAID_MAGICS = (b"\xfc\x4e\x2b\xa9", b"\xa9\x2b\x4e\xfc", b"Intel Raid ISM", b"\xde\x11\xde\x11")
+"""Linux's in either byte order, Intel's and DDF's."""
 
 
 class Admission(NamedTuple):
@@ -27,47 +35,123 @@ class Admission(NamedTuple):
     """If this is set, nothing may write to the device: no repair, and `mount` is read-only."""
 
 
-def require_free(device: str) -> None:
-    """Raises BusyError if anything else is using the device's bytes."""
+def require_free(device: str, loops: LoopPool | None = None, *, reading: bool = False) -> None:
+    """Raises BusyError if anything else is using the device's bytes.
+
+    One who is only `reading` may share them with a read-only loop device. `loops` saves looking
+    at every loop device anew.
+    """
+    read_only.release(device)
+    hint = "`findmnt` and `lsblk` show where; it was not touched"
     if block.is_claimed(device):
-        hint = "`findmnt` and `lsblk` show where; it was not touched"
         raise BusyError(f"{device} is in use elsewhere", hint=hint)
+    known = sysfs.by_node(device)
+    for other in usage.other_users(known, loops or LoopPool()) if known else ():
+        if other.read("ro") != "1" or not (reading or block.is_read_only(device)):
+            raise BusyError(f"{device} is in use through /dev/{other.name}", hint=hint)
 
 
-def admit(device: str, *, card: bool = False) -> Admission:
+def admit(
+    device: str, loops: LoopPool | None = None, *, card: bool = False, reading: bool = False
+) -> Admission:
     """Raises BusyError if it is in use, and MediaError if what it holds must be left alone."""
-    require_free(device)
-    identity = probe.identify(device)
-    if identity and identity.usage == "raid":
-        hint = "it was left alone; assemble the array or volume group, and mount that"
-        raise MediaError(f"it holds {identity.fs_type}, a part of a larger device", hint=hint)
-    needed, size = superblocks.filesystem_size(device) or 0, block.size_of(device)
-    if not identity or needed <= size:
-        return Admission(device, identity)
+    with block.opened(device) as descriptor:
+        require_free(device, loops, reading=reading)
+        identity = probe.identify(device)
+        if identity is None:
+            return Admission(device, None)
+        _refuse_member("it", identity)
+        known = sysfs.by_dev(os.fstat(descriptor).st_rdev)
+        if known and known.partition_number:
+            _refuse_mirrored(known.disk)
+        needed = sizes.declared_size(identity.fs_type, device)
+        size = os.lseek(descriptor, 0, os.SEEK_END)
+        if needed <= size:
+            return Admission(device, identity, features.why_read_only(identity.fs_type, device))
     reason = f"it is truncated: the filesystem has {needed} bytes, and its device {size}"
     if not card:
         raise MediaError(reason, hint="copy the image again")
     return Admission(device, identity, reason)
 
 
+def _refuse_member(subject: str, identity: Identity | None) -> None:
+    if identity and identity.usage == "raid":
+        raise MediaError(
+            f"{subject} holds {identity.fs_type}, a part of a RAID or LVM device",
+            hint="it was left alone; assemble that and mount it, or if the signature is stale, "
+            "erase it with `wipefs -o OFFSET DEVICE`",
+        )
+
+
+def _refuse_mirrored(disk: BlockDevice) -> None:
+    """Half of a mirror whose metadata is at its end shows the whole array's partitions."""
+    size = disk.size
+    with nodes.node_of(disk) as node:
+        for start, length in (((size & ~0xFFFF) - 0x10000, 4), (size - 0x3000, 0x3000)):
+            tail = block.read_at(node, max(start, 0), length)
+            if any(magic in tail for magic in _RAID_MAGICS):
+                _refuse_member(f"its disk {disk.name}", probe.identify(node))
+
+
 def mount(admitted: Admission, driver: Driver, target: str, options: Options) -> list[str]:
     """Mount, and return a warning for each way in which that departs from what was asked."""
-    warnings = []
-    if admitted.read_only_because and not options.flags & MS_RDONLY:
-        warnings.append(f"mounted read-only: {admitted.read_only_because}")
+    device, warnings = admitted.device, []
+    reason = admitted.read_only_because or driver.read_only_because
+    if reason and not options.flags & MS_RDONLY:
+        warnings.append(f"mounted read-only: {reason}")
         options = options._replace(flags=options.flags | MS_RDONLY)
+    options = _defused(driver.fs_type, options)
+    if driver.fs_type.startswith("ext"):
+        options = _for_ext(device, options)
     with contextlib.ExitStack() as stack:
-        if options.flags & MS_RDONLY:
-            stack.enter_context(block.writes_refused(admitted.device))
-        return warnings + drivers.mount(driver, admitted.device, target, options)
+        # A helper opens the device for reading only.
+        if options.flags & MS_RDONLY and not (driver.helper or driver.fs_type in _WITHOUT_WRITER):
+            stack.enter_context(read_only.held(device, target, warnings))
+        warnings += drivers.mount(driver, device, target, options)
+    return warnings
+
+
+def _defused(fs_type: str, options: Options) -> Options:
+    words, warnings = panics.defused(fs_type, options.words)
+    return Options(options.flags, words, options.warnings + warnings)
+
+
+def _for_ext(device: str, options: Options) -> Options:
+    words, warnings = panics.overrides(device, options.words)
+    options = Options(options.flags, options.words + words, options.warnings + warnings)
+    if options.flags & MS_RDONLY:
+        from vold_py.filesystems import peek
+
+        # ext4 moves a journal's error into the superblock, whatever the device's flag says.
+        if not peek.journal_is_idle(partial(block.read_at, device)):
+            return drivers.without_replay("ext4", options)
+    return options
+
+
+def mount_without_device(driver: Driver, source: str, target: str, options: Options) -> list[str]:
+    return drivers.mount(driver, source, target, _defused(driver.fs_type, options))
 
 
 def remount(mounted: Mount, options: Options) -> list[str]:
-    """Change a mount's flags and options, and return warnings."""
-    syscalls.mount(None, mounted.mount_point, flags=options.flags, data=",".join(options.words))
+    """Change a mount's flags and options, and return warnings.
+
+    To ask for a read-only filesystem to become writable is to ask the same for its device.
+    """
+    options = _defused(mounted.fs_type, options)
+    device = None if options.flags & (MS_RDONLY | MS_BIND) else nodes.device_of(mounted)
+    with contextlib.ExitStack() as stack:
+        if device and mounted.read_only:
+            node = stack.enter_context(nodes.node_of(device))
+            ext = superblocks.read_ext(node) if mounted.fs_type.startswith("ext") else None
+            if ext and ext.needs_replay and "norecovery" in mounted.super_options:
+                message = "its journal was not replayed, so writing to it would do damage"
+                raise MediaError(message, hint="mount it without ro", errno=errno.EROFS)
+            stack.enter_context(read_only.lifted(node))
+        data = ",".join(options.words)
+        syscalls.mount(None, mounted.mount_point, flags=options.flags, data=data)
     return list(options.warnings)
 
 
 def release(device: str) -> None:
     """After an unmount: the device is as writable as it was before, by the time this returns."""
-    os.stat(device)
+    read_only.release(device)

@@ -3,6 +3,7 @@
 import time
 from typing import NamedTuple
 
+from vold_py.filesystems import panics
 from vold_py.filesystems.catalog import FILESYSTEMS, Filesystem
 from vold_py.fstab.model import Entry
 from vold_py.kernel import flags as ms
@@ -35,17 +36,14 @@ def name_of(option: str) -> str:
 def for_line(entry: Entry, flags: int = 0) -> Options:
     """A line's fourth field, with the words that Linux has as flags and Android lacks."""
     flags |= entry.flags
-    words, warnings = [], []
+    words = []
     for option in entry.options:
         if option in _TO_SET or option in _TO_CLEAR:
             flags = (flags | _TO_SET.get(option, 0)) & ~_TO_CLEAR.get(option, 0)
-        elif option != "errors=panic":
-            words.append(option)
         else:
-            # f2fs lacks errors= before Linux 6.5, and the others default to something milder.
-            words += ["errors=remount-ro"] if entry.fs_type.startswith("ext") else []
-            warnings.append("errors=panic is not applied, since it would halt this host")
-    return Options(flags, tuple(words), tuple(warnings))
+            words.append(option)
+    # The gate would see to this too, but a dry run does not get that far.
+    return Options(flags, *panics.defused(entry.fs_type, words))
 
 
 def for_card(filesystem: Filesystem, entry: Entry) -> Options:

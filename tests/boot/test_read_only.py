@@ -1,0 +1,163 @@
+"""A read-only line changes not a byte of its device, which is writable again afterwards."""
+
+import contextlib
+import os
+import struct
+
+import psutil
+import pytest
+
+from tests.harness import images
+from tests.harness.machine import VOLD_PY, digest, patch, run, wait_until
+from vold_py.kernel import block, syscalls
+from vold_py.kernel.flags import MS_BIND, MS_RDONLY, MS_REMOUNT
+
+
+def keepers(slot):
+    found = psutil.process_iter(["cmdline"])
+    return [each for each in found if slot.device.read("dev") in (each.info["cmdline"] or ())]
+
+
+def bad_inode(path):
+    images.debugfs(images.make(path, "ext4", files={"f": "x"}), "sif /f links_count 0")
+
+
+def error_in_the_journal(path):
+    images.make(path, "ext4", options=["-b", "4096", "-O", "^metadata_csum"])
+    first = int(run("debugfs", "-R", "bmap <8> 0", path).stdout)
+    patch(path, first * 4096 + 32, struct.pack(">i", -5))
+
+
+def unreplayed(path):
+    images.make(path, "ext4", options=["-b", "4096"])
+    images.debugfs(path, "jo", "jw -b 3000 /etc/passwd", "jc")
+
+
+def unreplayed_but_not_marked(path):
+    unreplayed(path)
+    images.debugfs(path, "feature -needs_recovery")
+
+
+MEDIA = {
+    "bad inode": (bad_inode, "ro"),
+    "error in the journal": (error_in_the_journal, "ro"),
+    "unreplayed": (unreplayed, "ro,data=ordered,commit=1"),
+    "unreplayed but not marked": (unreplayed_but_not_marked, "ro"),
+    "xfs": (lambda path: images.make(path, "xfs"), "ro"),
+}
+
+
+@pytest.fixture
+def sound(box, slot):
+    slot.insert(images.make(box.path / "a.img", "ext4"))
+    box.table(f"{slot.node} /a ext4 ro wait\n")
+    return slot
+
+
+@pytest.mark.parametrize("kind", MEDIA)
+def test_not_a_byte_is_written_until_the_unmount(box, slot, kind):
+    make, field = MEDIA[kind]
+    make(image := box.path / "a.img")
+    before = digest(image)
+    box.table(f"{slot.insert(image).node} /a auto {field} wait\n")
+    box.mount_all(images=False).expect(0)
+    assert box.mount("/a").dev == slot.device.dev
+    with contextlib.suppress(OSError):
+        (box.root / "a/f").read_text()
+    box.umount_all(images=False).expect(0)
+    block.flush(slot.node)
+    assert (digest(image), block.is_read_only(slot.node)) == (before, False)
+
+
+def test_it_is_writable_again_once_its_last_mount_goes_by_hand(box, sound):
+    box.mount_all(images=False).expect(0)
+    syscalls.bind(f"{box.root}/a", str(box.images))
+    syscalls.umount2(f"{box.root}/a")
+    assert block.is_read_only(sound.node)
+    syscalls.umount2(str(box.images))
+    wait_until(lambda: not block.is_read_only(sound.node) and not keepers(sound))
+
+
+def test_it_is_writable_again_once_its_namespace_has_gone(box, sound):
+    script = f'"$@" && blockdev --getro {sound.node}'
+    argv = [VOLD_PY, "mount-all", box.path / "fstab", "--root", box.root]
+    assert run("unshare", "-m", "sh", "-c", script, "sh", *argv).stdout.endswith("\n1\n")
+    wait_until(lambda: not block.is_read_only(sound.node) and not block.is_claimed(sound.node))
+
+
+@pytest.mark.parametrize("step", ["drivers.mount", "keeper.watch"])
+def test_a_kill_on_either_side_of_the_mount_leaves_the_flag_right(box, sound, step):
+    imports = (
+        "import os\nfrom vold_py.filesystems import drivers\nfrom vold_py.kernel import keeper"
+    )
+    fault = box.fault(f"{imports}\n{step} = lambda *_: os.kill(os.getpid(), 9)")
+    box.mount_all(images=False, env=fault).expect(255)
+    if step == "keeper.watch":
+        assert block.is_read_only(sound.node)
+        syscalls.umount2(f"{box.root}/a")
+    wait_until(lambda: not block.is_read_only(sound.node))
+
+
+def test_the_next_mount_clears_a_flag_whose_keeper_was_killed(box, sound):
+    box.mount_all(images=False).expect(0)
+    (keeper,) = keepers(sound)
+    keeper.kill()
+    wait_until(lambda: not keepers(sound))
+    syscalls.umount2(f"{box.root}/a")
+    box.table(f"{sound.node} /a ext4 rw check\n")
+    box.mount_all(images=False).expect(0)
+    assert not box.mount("/a").read_only
+
+
+def test_someone_elses_flag_is_never_cleared(box, sound):
+    run("blockdev", "--setro", sound.node)
+    box.mount_all(images=False).expect(0)
+    box.umount_all(images=False).expect(0)
+    assert block.is_read_only(sound.node)
+
+
+def test_a_remount_line_may_still_make_it_writable(box, sound):
+    box.table(f"{sound.node} /a ext4 ro wait\nnone /a none remount,rw defaults\n")
+    box.mount_all(images=False).expect(0)
+    (box.root / "a/new").write_text("")
+
+
+def test_but_not_over_a_journal_that_was_not_replayed(box, slot):
+    unreplayed(image := box.path / "a.img")
+    box.table(f"{slot.insert(image).node} /a ext4 ro wait\nnone /a none remount,rw defaults\n")
+    assert "would do damage" in box.mount_all(images=False).expect(255).entries[1]["detail"]
+    assert block.is_read_only(slot.node)
+
+
+def test_where_sysfs_is_read_only_it_mounts_and_says_what_may_happen(box, sound):
+    syscalls.mount(None, "/sys", flags=MS_REMOUNT | MS_BIND | MS_RDONLY)
+    assert "cannot be kept read-only" in box.mount_all(images=False).expect(0)["/a"]["detail"]
+    assert not block.is_read_only(sound.node)
+
+
+@pytest.mark.parametrize("fs_type", ["ext4", "exfat"])
+def test_lost_writes_fail_umount_all(box, fs_type):
+    syscalls.mount("small", str(box.images), "tmpfs", data="size=8m")
+    images.make(box.images / "a.img", fs_type, mib=32)
+    box.table(f"/dev/a /a {fs_type} noatime wait\n")
+    box.mount_all().expect(0)
+    (box.root / "a/file").write_bytes(os.urandom(12 << 20))
+    assert "writes were lost" in box.umount_all().expect(1)["/a"]["detail"]
+    box.assert_nothing_left()
+
+
+def test_a_type_that_is_always_read_only_loses_no_writes(box):
+    images.make(box.images / "a.img", "erofs")
+    box.table("/dev/a /a erofs defaults wait\n")
+    box.mount_all().expect(0)
+    box.umount_all().expect(0)
+
+
+def test_an_ext4_that_has_stopped_writing_is_read_only_and_fails_umount_all(box, start):
+    bad_inode(box.images / "a.img")
+    daemon = start("/dev/a /a ext4 errors=remount-ro wait\n", "--images", box.images)
+    with pytest.raises(OSError, match="needs cleaning"):
+        (box.root / "a/f").read_text()
+    assert [mount["read_only"] for mount in daemon.status()["mounts"]] == [True]
+    daemon.stop()
+    assert "writes were lost" in box.umount_all().expect(1)["/a"]["detail"]
