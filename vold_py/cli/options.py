@@ -50,11 +50,8 @@ def add_root(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--root", metavar="DIR", type=path, default="/", help=text)
 
 
-def add_boot(parser: argparse.ArgumentParser) -> None:
-    add_root(parser)
-    add = parser.add_argument
-    add("--images", metavar="DIR", type=path, help="take partitions from DIR/NAME.img")
-    add(
+def add_prop(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
         "--prop",
         metavar="KEY=VALUE",
         type=_property,
@@ -62,6 +59,13 @@ def add_boot(parser: argparse.ArgumentParser) -> None:
         default=[],
         help="set a property, such as ro.secure=0; may be repeated",
     )
+
+
+def add_boot(parser: argparse.ArgumentParser) -> None:
+    add_root(parser)
+    add = parser.add_argument
+    add("--images", metavar="DIR", type=path, help="take partitions from DIR/NAME.img")
+    add_prop(parser)
     add(
         "--wait-timeout",
         metavar="SECONDS",
