@@ -167,16 +167,22 @@ def _qemu(share):
     return ["qemu-system-x86_64", "-nodefaults", "-no-reboot", *words]
 
 
+def prepare(share, command):
+    """Write the guest's files into `share`, and return QEMU's arguments. The job is PID 1."""
+    fetch_kernel()
+    _write_initramfs(share)
+    _write_job(share, command)
+    return _qemu(share)
+
+
 def run_in_guest(command):
     """Return the command's exit status, or 125 if the guest died first."""
-    fetch_kernel()
     # Compiling under emulation is slow, and the guest could not keep the result.
     compileall.compile_dir(PROJECT / "vold_py", quiet=2)
     with tempfile.TemporaryDirectory(prefix="vold-guest-", dir="/var/tmp") as directory:
         share = Path(directory)
-        _write_initramfs(share)
-        _write_job(share, command)
-        subprocess.run(_qemu(share), stdin=subprocess.DEVNULL, timeout=TIME_LIMIT, check=True)
+        argv = prepare(share, command)
+        subprocess.run(argv, stdin=subprocess.DEVNULL, timeout=TIME_LIMIT, check=True)
         status = share / "status"
         return int(status.read_text()) if status.exists() else 125
 
