@@ -1,20 +1,21 @@
 """What earlier releases stored must still open. Fixtures are added, and never changed."""
 
-import lzma
 import os
 
 import pytest
 
 from tests.harness import images
+from tests.harness.fixtures import unpacked
 from tests.harness.machine import PROJECT, run
+from vold_py.devices.span import Span
+from vold_py.protection import fields, luks
 
 CONTENT = "kept since version 1\n"
 
 
 def unpack(box, **fixtures):
     for name, fixture in fixtures.items():
-        packed = (PROJECT / f"tests/fixtures/{fixture}.img.xz").read_bytes()
-        (box.images / f"{name}.img").write_bytes(lzma.decompress(packed))
+        unpacked(box, name, fixture)
 
 
 @pytest.mark.guest
@@ -60,6 +61,13 @@ def test_file_encryption_1(box, start, kind, password):
     ]
     daemon.ok("cryptfs", "restart")
     assert (box.root / "data/media/file").read_text() == CONTENT
+
+
+def test_fields_1(box):
+    wanted = {"SystemLocale": "de-AT", "OwnerInfo": "Zoë"}
+    header = luks.read_header(Span.of(str(unpacked(box, "metadata", "fields-v1-metadata"))))
+    assert fields.decode(header.token(fields.KIND)[1]) == wanted
+    assert fields.decode((PROJECT / "tests/fixtures/fields-v1.json").read_bytes()) == wanted
 
 
 def test_unpacked_copy_1(box):

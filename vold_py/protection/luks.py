@@ -8,7 +8,7 @@ import hashlib
 import json
 import os
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
 from vold_py.devices import mapper
@@ -37,6 +37,14 @@ class Header(NamedTuple):
     """Whether the first bytes of the data are encrypted by now."""
     size: int
     """In bytes, with its key slots."""
+    tokens: Mapping[str, Mapping[str, object]]
+
+    def token(self, kind: str) -> tuple[str | None, bytes | None]:
+        """The number and the JSON of the first token of that type."""
+        for number, token in self.tokens.items():
+            if token.get("type") == kind:
+                return number, json.dumps(token).encode()
+        return None, None
 
 
 class Secret(NamedTuple):
@@ -80,6 +88,7 @@ def _parse(raw: bytes) -> Header:
         complete=not metadata["config"].get("requirements", {}).get("mandatory"),
         started=first["type"] == "crypt" and "in-reencryption" not in first.get("flags", ()),
         size=2 * len(raw) + int(metadata["config"]["keyslots_size"]),
+        tokens={number: dict(token) for number, token in metadata["tokens"].items()},
     )
 
 
@@ -216,3 +225,9 @@ def change_password(header: str, old: Secret, new: Secret) -> None:
 def set_password_type(header: str, password_type: str) -> None:
     argv = ["cryptsetup", "config", f"--label={password_type}", f"--subsystem={SUBSYSTEM}", header]
     programs.run(argv, timeout=_TIMEOUT)
+
+
+def set_token(header: str, number: str | None, token: bytes) -> None:
+    """Replace that token in one update of the header, or without a number add one."""
+    which = [f"--token-id={number}", "--token-replace"] if number else []
+    programs.run(["cryptsetup", "token", "import", *which, header], stdin=token, timeout=_TIMEOUT)
