@@ -4,6 +4,8 @@ import asyncio
 import contextlib
 import errno
 import functools
+import os
+import time
 from collections.abc import Awaitable, Callable, Sequence
 from typing import TypeVar
 
@@ -12,12 +14,12 @@ import structlog
 from vold_py.boot import placeholder, umount_all
 from vold_py.boot.context import Run
 from vold_py.boot.plan import Step, key_location
-from vold_py.errors import BusyError, MediaError, UsageError, VoldError
+from vold_py.errors import FAILURES, BusyError, MediaError, UsageError, VoldError, describe
 from vold_py.kernel.mountinfo import mount_at, read_mounts
 from vold_py.protection import file_encryption, file_keys
 from vold_py.protection.luks import Secret, WrongPasswordError
 from vold_py.startup.boot_mounts import BootMounts
-from vold_py.startup.cryptfs import encrypting, syntax, unlocking
+from vold_py.startup.cryptfs import encrypting, fields, syntax, unlocking
 from vold_py.startup.cryptfs.syntax import DEFAULT, CryptfsSyntaxError
 from vold_py.threads import in_thread
 
@@ -28,6 +30,12 @@ T = TypeVar("T")
 
 PROGRESS_PROPERTY = "vold.encrypt_progress"
 _PLACEHOLDER_TRIES = 20
+_KEYGUARD_SECONDS = 60
+_NEVER_KEPT_WAITING = ("getfield", "getpw", "clearpw")
+"""They change no partition, and their answers are not for the log."""
+
+Answer = int | str | list[tuple[int, str]]
+"""Android's integer for the command, the password's type, or whole replies."""
 
 
 class Cryptfs:
@@ -40,11 +48,16 @@ class Cryptfs:
         """Keeps the decrypted device from checkpw until restart has mounted it."""
         self._secret: Secret | None = None
         self._failures = 0
+        self._fields = fields.Fields()
+        self._for_keyguard: tuple[str, float] | None = None
+        """The password for `getpw`, and the time until which it is given out."""
 
-    async def handle(self, words: Sequence[str]) -> int | str:
-        """Android's integer for the command, or the password type. A failure raises."""
+    async def handle(self, words: Sequence[str]) -> Answer:
+        """A failure raises."""
         name, arguments = syntax.parse(words)
-        method: Callable[..., Awaitable[int | str]] = getattr(self, f"_{name}")
+        method: Callable[..., Awaitable[Answer]] = getattr(self, f"_{name}")
+        if name in _NEVER_KEPT_WAITING:
+            return await method(*arguments)
         async with self._boot_mounts.lock:
             answer = await method(*arguments)
         log.info("cryptfs", command=name, answer=answer)
@@ -82,15 +95,56 @@ class Cryptfs:
         keep = self._unlocked if unlock else None
         return await self._beside(lambda run, step: unlocking.opens(run, step, secret, keep))
 
+    async def _meant(self, secret: Secret) -> Secret:
+        """Android 4.4's `changepw default`, for that password, reads as a change to no password."""
+        if secret.password == b"default" and await self._getpwtype() == "default":
+            return DEFAULT
+        return secret
+
     async def _verifypw(self, secret: Secret) -> int:
-        return int(not await self._opens(secret, unlock=False))
+        return int(not await self._opens(await self._meant(secret), unlock=False))
 
     async def _checkpw(self, secret: Secret) -> int:
-        if await self._opens(secret, unlock=True):
-            self._secret, self._failures = secret, 0
-        else:
+        secret = await self._meant(secret)
+        if not await self._opens(secret, unlock=True):
             self._failures += 1
-        return self._failures
+            return self._failures
+        self._secret, self._failures = secret, 0
+        if not secret.public:
+            until = time.clock_gettime(time.CLOCK_BOOTTIME) + _KEYGUARD_SECONDS
+            self._for_keyguard = os.fsdecode(secret.password), until
+        return 0
+
+    async def _getpw(self) -> Answer:
+        if self._for_keyguard and time.clock_gettime(time.CLOCK_BOOTTIME) < self._for_keyguard[1]:
+            return [(200, f"{{{{sensitive}}}} {self._for_keyguard[0]}")]
+        self._for_keyguard = None
+        return -1
+
+    async def _clearpw(self) -> int:
+        self._for_keyguard = None
+        return 0
+
+    async def _with_fields(self, work: Callable[[Run, Step | None], T], failed: T) -> T:
+        step = None
+        with contextlib.suppress(UsageError):
+            step = self._find()[1]
+        try:
+            return await self._boot_mounts.beside(lambda run: work(run, step))
+        except FAILURES as error:
+            log.warning("cryptfs_fields_failed", error=describe(error))
+            return failed
+
+    async def _getfield(self, name: str) -> Answer:
+        def get(run: Run, step: Step | None) -> Answer:
+            value = self._fields.get(run, step, name)
+            return fields.NO_FIELD if value is None else [(113, value), (200, "0")]
+
+        return await self._with_fields(get, fields.GET_FAILED)
+
+    async def _setfield(self, name: str, value: str) -> int:
+        work = functools.partial(self._fields.set, name=name, value=value)
+        return await self._with_fields(work, fields.SET_FAILED)
 
     async def _mountdefaultencrypted(self) -> int:
         is_default = await self._getpwtype() == "default"
@@ -155,8 +209,9 @@ class Cryptfs:
                     lambda run: encrypting.encrypt_in_place(run, step, secret, kind, progress)
                 )
         self._properties.publish(PROGRESS_PROPERTY, "100")
-        self._announce("block")
-        await self._checkpw(secret)
+        await self._announce("block")
+        await self._opens(secret, unlock=True)
+        self._secret, self._failures = secret, 0
         return await self._restart()
 
     async def _enablefilecrypto(self) -> int:
@@ -169,10 +224,11 @@ class Cryptfs:
         if not await in_thread(lambda: file_keys.load(target)):
             await in_thread(lambda: file_encryption.create_key(target))
         await in_thread(lambda: file_encryption.install_key(target))
-        self._announce("file")
+        await self._announce("file")
         return 0
 
-    def _announce(self, kind: str) -> None:
+    async def _announce(self, kind: str) -> None:
+        await self._with_fields(self._fields.save, None)
         self._properties.publish("ro.crypto.state", "encrypted")
         self._properties.publish("ro.crypto.type", kind)
 
@@ -185,7 +241,7 @@ class Cryptfs:
         except WrongPasswordError:
             hint = "run cryptfs checkpw first, or give it before the new one"
             raise UsageError("the current password is wrong or unknown", hint=hint) from None
-        self._secret = new
+        self._secret, self._for_keyguard = new, None
         return 0
 
 

@@ -20,6 +20,10 @@ USAGE = {
     "verifypw": "<passwd>",
     "getpwtype": "",
     "mountdefaultencrypted": "",
+    "getfield": "<fieldname>",
+    "setfield": "<fieldname> <value>",
+    "getpw": "",
+    "clearpw": "",
 }
 
 
@@ -46,6 +50,8 @@ def _arguments(name: str, words: list[str]) -> Sequence[object] | None:
         case "changepw", [kind, old, password]:
             new = _new_password([kind, password])
             return new and (_secret(old), *new)
+        case "changepw", ["password" | "pin" | "pattern" as password]:
+            return None, "password", _secret(password)
         case "changepw", _:
             new = _new_password(words)
             return new and (None, *new)
