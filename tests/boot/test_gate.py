@@ -99,6 +99,7 @@ def test_a_device_that_starts_blank_is_not_formatted_under_a_mount(box, slot, co
     run("mkfs.ext4", "-q", "-E", f"offset={7 * MIB + 512}", image, "4M")
     mount_mine(box, over(box, slot.insert(image).node, offset=7 * MIB + 512).node)
     line_for(box, slot.node, f"{rest} defaults formattable")
+    box.callback(box.umount_all)  # Swap would outlast the sandbox.
     assert "in use through" in box.boot(command)["/a"]["detail"]
     assert block.read_at(slot.node, 0, MIB) == bytes(MIB)
 

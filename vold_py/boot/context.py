@@ -3,12 +3,13 @@
 import contextlib
 from collections.abc import Iterator, Mapping, Sequence
 
+from vold_py.boot import skeleton
 from vold_py.boot.settings import BootSettings
 from vold_py.devices.loop import LoopPool
 from vold_py.filesystems.check import has_stock_e2fsck
 from vold_py.fstab.model import Entry
 from vold_py.images.sources import Patience, Progress, Sources
-from vold_py.kernel.mountinfo import Mount, mount_at, read_mounts
+from vold_py.kernel.mountinfo import Mount, read_mounts
 
 
 class Run:
@@ -33,12 +34,17 @@ class Run:
         self.loops = LoopPool(lambda devpath: any(line.matches(devpath) for line in volumes))
         self.patience = Patience(settings.wait_timeout)
         self.stock_e2fsck = has_stock_e2fsck()
+        self.system_is_root = False
+        self.places: Sequence[str] = ()
+        """Those that the table needs in the root, if that is the image of /system."""
         self._progress = progress
         self._mounted_before = {mount.mount_point for mount in read_mounts()}
 
     def existing_mount(self, target: str) -> Mount | None:
         """What was at `target` before this run and is still in view."""
-        return mount_at(target, read_mounts()) if target in self._mounted_before else None
+        if target not in self._mounted_before:
+            return None
+        return skeleton.mount_under(target, read_mounts())
 
     def mounts_hidden_by(self, target: str) -> list[str]:
         prefix = target.rstrip("/") + "/"

@@ -25,7 +25,7 @@ def mount(run: Run, entry: Entry, warnings: list[str]) -> str:
     target = run.root.resolve(entry.mount_point)
     existing = mount_at(target, read_mounts())
     if entry.alters_a_mount:
-        return _alter(run.root, entry, target, existing, warnings)
+        return _alter(run, entry, target, existing, warnings)
     if existing and is_mount_of(entry, existing, run.root):
         return ALREADY
     if existing and not (entry.flags & MS_BIND or entry.fs_type == "overlay" or entry.place == "/"):
@@ -71,10 +71,9 @@ def is_mount_of(entry: Entry, found: Mount, root: Root) -> bool:
     return (found.fs_type, found.source) == (entry.fs_type, source)
 
 
-def _alter(
-    root: Root, entry: Entry, target: str, existing: Mount | None, warnings: list[str]
-) -> str:
-    if not root.is_host and target == root.directory:
+def _alter(run: Run, entry: Entry, target: str, existing: Mount | None, warnings: list[str]) -> str:
+    root = run.root
+    if not (root.is_host or run.system_is_root) and target == root.directory:
         raise UsageError("the mount that holds --root is the host's, and is left as it is")
     if existing is None:
         raise UsageError(f"nothing is mounted on {entry.mount_point}, so nothing can be changed")

@@ -2,10 +2,12 @@
 
 from collections.abc import Mapping
 
+from vold_py.boot import system_as_root
 from vold_py.boot.plan import Phase, Step, has_device, idle_flags, make_plan, must_verify
 from vold_py.boot.properties import table_facts
 from vold_py.boot.results import Outcome, Report, overall
 from vold_py.boot.settings import BootSettings
+from vold_py.boot.system_as_root import SYSTEM, SystemAsRoot
 from vold_py.errors import UsageError
 from vold_py.filesystems import options
 from vold_py.fstab.model import Entry, Table
@@ -23,8 +25,11 @@ _ACTIONS = {
 def describe_plan(
     table: Table, phase: Phase, settings: BootSettings, properties: Mapping[str, str]
 ) -> Report:
-    plan = make_plan(table, settings, properties, phase)
     sources = Sources(settings.images, properties, unpack=False)
+    with sources:
+        as_root = system_as_root.guess(settings, sources, table, properties)
+    system = SystemAsRoot(table, bool(as_root))
+    plan = make_plan(system.table, settings, properties, phase)
 
     def planned(step: Step, entry: Entry) -> Outcome:
         chosen = options.for_line(entry)
@@ -40,14 +45,18 @@ def describe_plan(
         except MissingError as error:
             warnings += [] if entry.has("logical") else [f"not there now: {error}"]
         actions = [f"after {plan.steps[other].place}" for other in step.parents[-1:]]
-        actions += [f"if line {step.lines[0].line} fails"] * (entry is not step.lines[0])
+        if entry is not step.lines[0]:
+            actions.append(f"if line {step.lines[0].line} fails")
+        if as_root is None and entry.place == SYSTEM and has_device(entry):
+            warnings.append("it becomes the root if its image turns out to be the phone's root")
         actions += [words for flag, words in _ACTIONS.items() if entry.has(flag)]
-        actions += ["verify it"] * must_verify(entry, properties)
+        if must_verify(entry, properties):
+            actions.append("verify it")
         words = ",".join([*flag_words(chosen.flags), *chosen.words]) or "defaults"
         return Outcome.of(
             entry, "planned", ", ".join([*actions, f"mount {source} ({words})"]), warnings
         )
 
     outcomes = plan.decided + [planned(step, line) for step in plan.steps for line in step.lines]
-    outcomes.sort(key=lambda each: each.line)
+    outcomes = sorted(system.restored(outcomes), key=lambda each: each.line)
     return Report(overall(outcomes), outcomes, table.warnings, table_facts(table.entries))

@@ -12,12 +12,14 @@ import threading
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, BinaryIO, NoReturn
 
+from vold_py.boot import system_as_root
 from vold_py.boot.context import Run
 from vold_py.boot.plan import Phase, make_plan
 from vold_py.boot.properties import table_facts
 from vold_py.boot.results import Outcome, Report, Result, overall
 from vold_py.boot.settings import BootSettings
 from vold_py.boot.steps import execute
+from vold_py.boot.system_as_root import SystemAsRoot
 from vold_py.fstab.model import Diagnostic, Entry, Table
 from vold_py.images.sources import Progress
 from vold_py.kernel import inheritance, syscalls
@@ -45,21 +47,30 @@ def run_forked(
 
     def work(send: Send) -> Result:
         table = load()
-        plan = make_plan(table, settings, properties, phase)
-        outcomes = list(plan.decided)
-        pending = [Outcome.of(line, "planned", "") for step in plan.steps for line in step.lines]
         facts = table_facts(table.entries)
-        send({"outcomes": outcomes + pending, "warnings": table.warnings, "facts": facts})
-
-        def report(ended: list[Outcome]) -> None:
-            outcomes.extend(ended)
-            send({"outcomes": ended})
-
         slots = [*table.volumes, *volumes]
         run = Run(settings, properties, lambda *now: send({"progress": now}), slots, unlocked)
-        with run.sources:
+
+        def carry_out(as_root: bool) -> list[Outcome]:
+            system = SystemAsRoot(table, as_root)
+            plan = make_plan(system.table, settings, properties, phase)
+            outcomes = system.restored(plan.decided)
+            pending = [Outcome.of(e, "planned", "") for step in plan.steps for e in step.lines]
+            heading = {"warnings": table.warnings, "facts": facts}
+            send({"outcomes": outcomes + system.restored(pending), **heading})
+
+            def report(ended: list[Outcome]) -> None:
+                ended = system.restored(ended)
+                outcomes.extend(ended)
+                send({"outcomes": ended})
+
+            run.system_is_root, run.places = as_root, system.places
             execute(run, plan.steps, report)
-        return overall(outcomes)
+            again = not as_root and system_as_root.undo_if_root(run, table, plan.steps, outcomes)
+            return carry_out(as_root=True) if again else outcomes
+
+        with run.sources:
+            return overall(carry_out(system_as_root.foresee(run, table, phase)))
 
     reader, writer = os.pipe()
     with open(reader, "rb") as pipe:
@@ -111,7 +122,8 @@ def _receive(pipe: BinaryIO, progress: Progress) -> Report:
         message = json.loads(line) if line.endswith(b"\n") else {}
         if "progress" in message:
             progress(*message["progress"])
-        table = message if "facts" in message else table
+        if "facts" in message:  # A plan, which replaces any before it.
+            table, outcomes = message, []
         outcomes += (Outcome(*row) for row in message.get("outcomes", ()))
     ended = {each.line for each in outcomes if each.outcome != "planned"}
     latest = [each for each in outcomes if each.outcome != "planned" or each.line not in ended]

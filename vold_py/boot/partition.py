@@ -11,6 +11,7 @@ from vold_py.boot import deviceless, encrypted, placeholder, preparation
 from vold_py.boot.context import Run
 from vold_py.boot.plan import idle_flags, is_verified, must_verify
 from vold_py.boot.results import Outcome
+from vold_py.boot.system_as_root import is_on_our_loop
 from vold_py.devices import mapper, nodes
 from vold_py.devices.span import Span, exposed, layers
 from vold_py.errors import FAILURES, BusyError, MediaError, UnsupportedError, VoldError, describe
@@ -60,6 +61,8 @@ class Partition:
         existing = run.existing_mount(target)
         if existing and (already := self._already(span, existing)):
             return already
+        if existing and run.system_is_root and entry.place == "/" and is_on_our_loop(existing):
+            raise deviceless.occupied(entry, existing)
         with contextlib.ExitStack() as held:
             opened = self._encryption.open(held, span, existing, self._open)
             if isinstance(opened, Outcome):

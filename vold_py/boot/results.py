@@ -45,6 +45,12 @@ class Outcome(NamedTuple):
     warnings: Sequence[str] = ()
     result: int = Result.NOT_ENCRYPTED
     """This line's share of the overall result."""
+    mounted_on: str = ""
+    """Where it went instead of `mount_point`: `/`, for a /system line that holds the root."""
+
+    @property
+    def place(self) -> str:
+        return self.mounted_on or self.mount_point
 
     @staticmethod
     def of(

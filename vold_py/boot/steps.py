@@ -6,7 +6,7 @@ import os
 import threading
 from collections.abc import Callable
 
-from vold_py.boot import deviceless
+from vold_py.boot import deviceless, skeleton
 from vold_py.boot.context import Run
 from vold_py.boot.partition import BlankError, Partition
 from vold_py.boot.plan import Step, has_device, idle_flags, key_location, must_verify
@@ -104,7 +104,8 @@ def _mount_step(run: Run, step: Step) -> list[Outcome]:
         if outcome.outcome != "failed":
             return _with_winner(step, outcome, failures)
         failures[line.line] = outcome
-        blank += [line] * is_blank
+        if is_blank:
+            blank.append(line)
     for line in blank:
         if line.has("formattable") and not line.read_only:
             outcome, _ = _attempt(run, line, may_format=True)
@@ -127,13 +128,25 @@ def _attempt(run: Run, line: Entry, *, may_format: bool) -> tuple[Outcome, bool]
     warnings = partition.warnings if partition else idle_flags(line)
     try:
         if partition:
-            return partition.mount(may_format=may_format), False
+            return _furnished(run, line, partition.mount(may_format=may_format)), False
         if must_verify(line, run.properties):
             raise UsageError(f"{line.fs_type} has no block device, so it cannot be verified")
         detail = deviceless.mount(run, line, warnings)
         return Outcome.of(line, "mounted", detail, warnings), False
     except FAILURES as error:
         return Outcome.failure(line, describe(error), warnings), isinstance(error, BlankError)
+
+
+def _furnished(run: Run, line: Entry, outcome: Outcome) -> Outcome:
+    """A new root gets the mount points that the other lines are about to need."""
+    is_new = outcome.outcome == "mounted" and outcome.detail != deviceless.ALREADY
+    if not (run.system_is_root and line.place == "/" and is_new):
+        return outcome
+    try:
+        warnings = skeleton.supply(run.root, run.places)
+    except OSError as error:
+        warnings = [f"the mount points that its image lacks cannot be supplied: {describe(error)}"]
+    return outcome._replace(warnings=(*outcome.warnings, *warnings))
 
 
 def _with_winner(step: Step, winner: Outcome, failures: dict[int, Outcome]) -> list[Outcome]:

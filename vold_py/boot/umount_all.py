@@ -3,29 +3,44 @@
 import contextlib
 import errno
 import os
+from collections.abc import Callable
 from functools import partial
 
-from vold_py.boot import deviceless, placeholder, swap
+from vold_py.boot import deviceless, placeholder, skeleton, swap, system_as_root
 from vold_py.boot.context import Run
-from vold_py.boot.plan import Step, has_device
+from vold_py.boot.plan import Step, has_device, make_plan
 from vold_py.boot.results import Outcome, Result
+from vold_py.boot.system_as_root import SystemAsRoot, is_on_our_loop
 from vold_py.devices import flash, nodes, span
-from vold_py.devices.loop import attachment_of
 from vold_py.devices.span import Span
 from vold_py.devices.sysfs import BlockDevice
 from vold_py.errors import FAILURES, BusyError, MediaError, describe
 from vold_py.filesystems import drivers, gate
 from vold_py.filesystems.directories import is_scaffold
-from vold_py.fstab.model import Entry
+from vold_py.fstab.model import Entry, Table
 from vold_py.kernel import block, syscalls
-from vold_py.kernel.mountinfo import Mount, is_within, mount_at, read_mounts
+from vold_py.kernel.mountinfo import Mount, is_within, read_mounts
 
 
-def umount_all(run: Run, steps: list[Step], swaps: list[Entry]) -> list[Outcome]:
+def umount_all(run: Run, table: Table) -> list[Outcome]:
     """An outcome for each line that had something to undo."""
+    outcomes = _undo([(e, partial(swap.swapoff, run, e)) for e in swap.swap_lines(table)])
+    # What an earlier run mounted beside the root's image shows again once that has gone.
+    for as_root in (True, False) if system_as_root.is_mounted(run, table) else (False,):
+        system = SystemAsRoot(table, as_root)
+        steps = make_plan(system.table, run.settings, run.properties).steps
+        outcomes += system.restored(unmount_steps(run, steps))
+        if any(each.outcome == "failed" for each in outcomes):
+            break
+    return outcomes
+
+
+def unmount_steps(run: Run, steps: list[Step]) -> list[Outcome]:
+    return _undo([(step.lines[0], partial(unmount_step, run, step)) for step in reversed(steps)])
+
+
+def _undo(work: list[tuple[Entry, Callable[[], bool]]]) -> list[Outcome]:
     outcomes = []
-    work = [(line, partial(swap.swapoff, run, line)) for line in swaps]
-    work += [(step.lines[0], partial(unmount_step, run, step)) for step in reversed(steps)]
     for entry, undo in work:
         try:
             if undo():
@@ -44,7 +59,7 @@ def unmount_step(run: Run, step: Step) -> bool:
         with contextlib.suppress(*FAILURES):
             spans.append(run.sources.find(line))
     target = run.root.resolve(step.place)
-    found = mount_at(target, read_mounts())
+    found = skeleton.mount_under(target, read_mounts())
     ours = found is not None and _accounts_for(run, step, spans, found)
     lost = _unmount(found) if found and ours else ""
     lingering = [name for each in spans for name in span.release(each)]
@@ -66,8 +81,7 @@ def _accounts_for(run: Run, step: Step, spans: list[Span], found: Mount) -> bool
     if device is None:
         return placeholder.is_one(found)
     # Our own loop device counts even if its image has since been replaced or deleted.
-    attachments = filter(None, map(attachment_of, span.layers(device)))
-    return any(each.is_under(device) for each in spans) or any(a.is_ours for a in attachments)
+    return any(each.is_under(device) for each in spans) or is_on_our_loop(found)
 
 
 def unmount(mount: Mount) -> None:
@@ -88,12 +102,15 @@ def _unmount(mount: Mount) -> str:
     """Returns why writes were lost, if any were."""
     target = mount.mount_point
     inside = [
-        m for m in read_mounts() if m.mount_point != target and is_within(m.mount_point, target)
+        m
+        for m in read_mounts()
+        if is_within(m.mount_point, target) and (m.mount_point != target or skeleton.is_one(m))
     ]
     inner = placeholder.inner(target) if placeholder.is_one(mount) else None
     ids = {mount.id} | {each.id for each in inside}
-    inside = [each for each in inside if each.parent_id in ids]
-    if others := [m.mount_point for m in inside if not (is_scaffold(m) or m.mount_point == inner)]:
+    inside = [each for each in inside if each.parent_id in ids and each.id != mount.id]
+    foreign = (m for m in inside if not (is_scaffold(m) or skeleton.is_one(m)))
+    if others := [each.mount_point for each in foreign if each.mount_point != inner]:
         raise BusyError(f"{others[-1]} is mounted inside it", hint="unmount that first")
     inside.sort(key=lambda each: each.mount_point, reverse=True)
     return "; ".join(filter(None, map(_unmount_one, [*inside, mount])))

@@ -8,7 +8,7 @@ import os
 from vold_py.boot import reaction
 from vold_py.boot.context import Run
 from vold_py.boot.fork import run_forked
-from vold_py.boot.plan import Phase, make_plan
+from vold_py.boot.plan import Phase
 from vold_py.boot.properties import Properties
 from vold_py.boot.results import Outcome, Report, overall
 from vold_py.boot.settings import BootSettings
@@ -47,7 +47,7 @@ def require_root(what: str) -> None:
 def _complain(file: str, outcomes: list[Outcome]) -> None:
     for each in outcomes:
         place = f"{file}:{each.line}" if each.line else file
-        subject = f"{each.mount_point}: " * bool(each.mount_point)
+        subject = f"{each.mount_point}: " if each.mount_point else ""
         for warning in each.warnings:
             output.complain(place, "warning", subject + warning)
         if each.outcome == "failed":
@@ -58,7 +58,7 @@ def print_report(file: str, report: Report, root: Root | None) -> None:
     """A tree of the mount points, with their sizes unless `root` is None."""
     shown = [each for each in report.outcomes if each.mount_point and each.outcome != "skipped"]
     rows = []
-    for index, branch in output.tree([each.mount_point for each in shown]):
+    for index, branch in output.tree([each.place for each in shown]):
         each = shown[index]
         sizes = [] if root is None else _space(root, each)
         detail = f"see line {each.line} below" if each.outcome == "failed" else each.detail
@@ -71,7 +71,8 @@ def print_report(file: str, report: Report, root: Root | None) -> None:
         if each.outcome == "skipped":
             skipped.setdefault(each.detail, []).append(str(each.line))
     for reason, lines in skipped.items():
-        print(printable(f"skipped line{'s' * (len(lines) > 1)} {', '.join(lines)}: {reason}"))
+        noun = "lines" if len(lines) > 1 else "line"
+        print(printable(f"skipped {noun} {', '.join(lines)}: {reason}"))
     _complain(file, report.outcomes)
 
 
@@ -108,7 +109,8 @@ def mount_all(args: argparse.Namespace) -> int:
     properties.publish_changed(report.facts)
     print_diagnostics(report.warnings)
     if args.json:
-        _print_json(args.fstab, report, properties=dict(properties), triggers=[event] * bool(event))
+        triggers = [event] if event else []
+        _print_json(args.fstab, report, properties=dict(properties), triggers=triggers)
     else:
         print_report(args.fstab, report, None if args.dry_run else settings.root)
         print("a dry run: nothing was changed" if args.dry_run else f"result: {report.result.name}")
@@ -134,7 +136,6 @@ def swapon_all(args: argparse.Namespace) -> int:
 
 
 def umount_all(args: argparse.Namespace) -> int:
-    from vold_py.boot import swap
     from vold_py.boot.umount_all import umount_all
 
     require_root("umount-all")
@@ -148,8 +149,7 @@ def umount_all(args: argparse.Namespace) -> int:
         return 1
     run = Run(settings, properties, lambda *_: None, unpack=False)
     with run.sources:
-        steps = make_plan(table, settings, properties).steps
-        outcomes = umount_all(run, steps, swap.swap_lines(table))
+        outcomes = umount_all(run, table)
     if args.json:
         print(json.dumps({"entries": [outcome.as_json() for outcome in outcomes]}, indent=1))
     else:

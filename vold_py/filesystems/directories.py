@@ -11,7 +11,7 @@ from vold_py.kernel.paths import Root
 
 SCAFFOLD = "vold-py"
 """The source name of each tmpfs that vold-py mounts for its own needs."""
-_TMPFS_ON_ANDROID = ("/mnt", "/storage", "/dev")
+TMPFS_ON_ANDROID = ("/mnt", "/storage", "/dev")
 
 
 def is_scaffold(mount: Mount | None) -> bool:
@@ -34,7 +34,7 @@ def make_directory(root: Root, path: str) -> str:
     except OSError as error:
         if error.errno != errno.EROFS:
             raise
-        for top in map(root.resolve, _TMPFS_ON_ANDROID):
+        for top in map(root.resolve, TMPFS_ON_ANDROID):
             if is_within(directory, top) and os.path.isdir(top) and _is_bare(top):
                 mount_scaffold(top, 0o755)
         try:
