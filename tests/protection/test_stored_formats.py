@@ -8,7 +8,9 @@ from tests.harness import images
 from tests.harness.fixtures import unpacked
 from tests.harness.machine import PROJECT, run
 from vold_py.devices.span import Span
+from vold_py.kernel.paths import Root
 from vold_py.protection import fields, luks
+from vold_py.protection.checkpoint_store import Store
 
 CONTENT = "kept since version 1\n"
 
@@ -68,6 +70,14 @@ def test_fields_1(box):
     header = luks.read_header(Span.of(str(unpacked(box, "metadata", "fields-v1-metadata"))))
     assert fields.decode(header.token(fields.KIND)[1]) == wanted
     assert fields.decode((PROJECT / "tests/fixtures/fields-v1.json").read_bytes()) == wanted
+
+
+def test_checkpoint_1(box):
+    unpack(box, metadata="checkpoint-v1-metadata")
+    box.table("/dev/metadata /metadata ext4 ro wait\n")
+    box.mount_all().expect(0)
+    store = Store(Root(str(box.root)))
+    assert (store.load().committing, os.path.isfile(store.cow("/data"))) == (("/data",), True)
 
 
 def test_unpacked_copy_1(box):
