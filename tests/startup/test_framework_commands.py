@@ -108,5 +108,5 @@ def test_android_4_4_can_change_to_any_password(box, start):
     [["changepw"], ["changepw", ""], ["changepw", "pin", ""], ["enablecrypto", "wipe", "pin"]],
 )
 def test_a_missing_password_is_never_guessed(words):
-    with pytest.raises(syntax.CryptfsSyntaxError, match="Usage"):
+    with pytest.raises(syntax.CommandSyntaxError, match="Usage"):
         syntax.parse(words)

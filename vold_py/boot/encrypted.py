@@ -2,7 +2,7 @@
 
 import contextlib
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 from vold_py.boot import deviceless, placeholder
@@ -10,13 +10,13 @@ from vold_py.boot.context import Run
 from vold_py.boot.plan import key_location
 from vold_py.boot.results import Kind, Outcome, Result
 from vold_py.devices import mapper, nodes
-from vold_py.devices.span import Span
+from vold_py.devices.span import Span, exposed, layers
 from vold_py.filesystems import blank
 from vold_py.filesystems.directories import make_directory
 from vold_py.fstab.model import Entry
 from vold_py.kernel import block, syscalls
 from vold_py.kernel.flags import MNT_DETACH
-from vold_py.kernel.mountinfo import Mount
+from vold_py.kernel.mountinfo import Mount, mount_at, read_mounts
 from vold_py.protection import file_encryption, key_locations
 from vold_py.protection.file_encryption import KeyState
 from vold_py.protection.key_locations import PHONE_ENCRYPTED, Vault
@@ -36,7 +36,46 @@ class Opened(NamedTuple):
 
 
 Opener = Callable[[contextlib.ExitStack, Span, str | None], Opened]
-"""Opens the span, or in its place the decrypted device, if it is given one."""
+"""Opens the span, or in its place the mapping over it, if it is given one."""
+
+
+def beneath(
+    held: contextlib.ExitStack, run: Run, entry: Entry, span: Span, warnings: list[str]
+) -> str:
+    """The device to decrypt. A checkpoint lies under the cipher, so that it keeps no plaintext."""
+    return _checkpointed(held, run, entry, span, warnings) or held.enter_context(
+        exposed(span, run.loops, read_only=entry.read_only)
+    )
+
+
+def _checkpointed(
+    held: contextlib.ExitStack, run: Run, entry: Entry, span: Span, warnings: list[str]
+) -> str | None:
+    if not entry.has("checkpoint"):
+        return None
+    from vold_py.boot import checkpoint
+
+    return checkpoint.device(held, run, entry, span, warnings)
+
+
+@contextlib.contextmanager
+def unmounting(run: Run, lines: Sequence[Entry], found: Mount) -> Iterator[None]:
+    """Around the unmount of a line's mount. Afterwards the partition can be mounted again."""
+    with contextlib.ExitStack() as stack:
+        if any(line.has("checkpoint") for line in lines):
+            from vold_py.boot import checkpoint
+
+            stack.enter_context(checkpoint.unmounting(run, lines))
+        stack.enter_context(mappings_removed(found))
+        yield
+
+
+def mappings_removed(found: Mount) -> contextlib.AbstractContextManager[None]:
+    """On leaving, the mappings that only this mount kept are gone, if it is."""
+    inner = placeholder.inner(found.mount_point)
+    real = mount_at(inner, read_mounts()) if placeholder.is_one(found) else found
+    device = nodes.device_of(real) if real else None
+    return mapper.removing(layers(device) if device else ())
 
 
 def vault_of(run: Run, entry: Entry, span: Span) -> Vault | None:
@@ -71,12 +110,21 @@ class Encryption:
             if mapping is None:
                 return self._awaiting_password(safe)
             decrypted = held.enter_context(nodes.node_of(mapping))
-        opened = opener(held, span, decrypted)
+        mapped = decrypted or _checkpointed(held, self._run, entry, span, self._warnings)
+        opened = opener(held, span, mapped)
         if opened.fs_type is None and (reason := self._why_locked(opened.device)):
             return self._locked(reason, Result.MIGHT_BE_ENCRYPTED)
         if existing and covered:
             raise deviceless.occupied(entry, existing)
         return opened
+
+    def mount_words(self) -> tuple[str, ...]:
+        """More options for a writable mount."""
+        if not self._entry.has("checkpoint"):
+            return ()
+        from vold_py.boot import checkpoint
+
+        return checkpoint.mount_words(self._run, self._entry, self._warnings)
 
     def result(self, target: str, device: str) -> Result:
         """For the mount that was just made."""
@@ -94,6 +142,10 @@ class Encryption:
         return Result.NOT_ENCRYPTED
 
     def result_of_earlier_mount(self, target: str, *, decrypted: bool) -> Result:
+        if self._entry.has("checkpoint"):
+            from vold_py.boot import checkpoint
+
+            checkpoint.found_mounted(self._run, self._entry, self._warnings)
         if decrypted:
             return Result.MIGHT_BE_ENCRYPTED
         if self._entry.has("fileencryption"):

@@ -5,7 +5,8 @@ import errno
 import os
 import re
 import stat
-from collections.abc import Iterator, Sequence
+import time
+from collections.abc import Iterable, Iterator, Sequence
 
 from vold_py.devices import nodes, sysfs
 from vold_py.devices.sysfs import BlockDevice
@@ -14,6 +15,7 @@ from vold_py.kernel import block, mapper
 from vold_py.kernel.mapper import Target
 
 _PREFIX = "vold-"
+_REMOVAL_SECONDS = 5.0
 
 
 @contextlib.contextmanager
@@ -61,14 +63,55 @@ def kind_of(device: BlockDevice) -> str:
     return match[1] if match else ""
 
 
-def release(name: str) -> None:
-    """Remove it now, or else when its last user goes."""
+def release(name: str) -> bool:
+    """Remove it now, or else when its last user goes, in which case this returns False."""
     with _control() as control:
         try:
-            mapper.remove_when_unused(control, name)
+            return mapper.remove_when_unused(control, name)
         except OSError as error:
             if error.errno != errno.ENXIO:
                 raise
+    return True
+
+
+def _incarnation(device: BlockDevice) -> int | None:
+    """Its name is soon given to another device."""
+    try:
+        return os.stat(f"/sys{device.devpath}").st_ino
+    except OSError:
+        return None
+
+
+@contextlib.contextmanager
+def removing(devices: Iterable[BlockDevice]) -> Iterator[None]:
+    """On leaving, those of them that are ours and unused are gone. Give the uppermost first.
+
+    The kernel removes one in the background after its last user, and until then what lies beneath
+    it is in use.
+    """
+    ours = [(each, each.read("dm/name"), _incarnation(each)) for each in devices if kind_of(each)]
+    try:
+        yield
+    finally:
+        deadline = time.monotonic() + _REMOVAL_SECONDS
+        for device, name, incarnation in ours:
+            if incarnation and release(name):
+                while _incarnation(device) == incarnation and time.monotonic() < deadline:
+                    time.sleep(0.002)
+
+
+def status(device: BlockDevice, *, table: bool = False) -> Target:
+    with _control() as control:
+        found = mapper.status(control, device.read("dm/name"), table=table)
+    return found or Target(0, "", "")
+
+
+def reload(device: BlockDevice, target: Target) -> None:
+    """Give it another table. The kernel holds a mounted filesystem still meanwhile."""
+    name = device.read("dm/name")
+    with _control() as control:
+        mapper.clear(control, name)
+        mapper.activate(control, name, [target], read_only=False)
 
 
 @contextlib.contextmanager
@@ -79,6 +122,7 @@ def held(name: str) -> Iterator[str]:
         device = find(name)
         if device is None:
             raise MediaError(f"the mapping {name} vanished as it was made")
+        stack.enter_context(removing([device]))
         node = stack.enter_context(nodes.node_of(device))
         stack.callback(os.close, os.open(node, os.O_RDONLY))
         release(name)  # From here on, not even SIGKILL leaves it behind.

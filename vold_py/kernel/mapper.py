@@ -10,8 +10,9 @@ CONTROL_DEV = os.makedev(10, 236)
 _HEADER = struct.Struct("=3I7IQ128s129s7x")
 _SPEC = struct.Struct("=QQiI16s")
 _DM_DEV_CREATE, _DM_DEV_REMOVE, _DM_DEV_SUSPEND = 3, 4, 6
-_DM_TABLE_LOAD, _DM_TABLE_STATUS = 9, 12
+_DM_TABLE_LOAD, _DM_TABLE_CLEAR, _DM_TABLE_STATUS = 9, 10, 12
 _DM_READONLY_FLAG = 1
+_DM_STATUS_TABLE_FLAG = 1 << 4
 _DM_SECURE_DATA_FLAG = 1 << 15
 _DM_DEFERRED_REMOVE = 1 << 17
 
@@ -57,9 +58,15 @@ def activate(control: int, name: str, targets: Sequence[Target], *, read_only: b
     _call(control, _DM_DEV_SUSPEND, name)
 
 
-def status(control: int, name: str) -> Target | None:
-    """The first target of the live table, with its status as the parameters."""
-    answer = _call(control, _DM_TABLE_STATUS, name, payload=bytes(512))
+def clear(control: int, name: str) -> None:
+    """Drop a table that was loaded and never made live."""
+    _call(control, _DM_TABLE_CLEAR, name)
+
+
+def status(control: int, name: str, *, table: bool = False) -> Target | None:
+    """The first target of the live table, with its status as the parameters unless `table`."""
+    flags = _DM_STATUS_TABLE_FLAG if table else 0
+    answer = _call(control, _DM_TABLE_STATUS, name, flags=flags, payload=bytes(512))
     start, count = _HEADER.unpack_from(answer)[4:6]
     if not count:
         return None
@@ -68,5 +75,7 @@ def status(control: int, name: str) -> Target | None:
     return Target(sectors * 512, kind.partition(b"\0")[0].decode(), text.decode())
 
 
-def remove_when_unused(control: int, name: str) -> None:
-    _call(control, _DM_DEV_REMOVE, name, flags=_DM_DEFERRED_REMOVE)
+def remove_when_unused(control: int, name: str) -> bool:
+    """False if it is in use, so that its removal is put off."""
+    answer = _call(control, _DM_DEV_REMOVE, name, flags=_DM_DEFERRED_REMOVE)
+    return not _HEADER.unpack_from(answer)[7] & _DM_DEFERRED_REMOVE

@@ -4,13 +4,15 @@ import contextlib
 import os
 from typing import TYPE_CHECKING, NamedTuple
 
-from vold_py.devices import mapper
+from vold_py.devices import mapper, sysfs
 from vold_py.devices.loop import LoopPool
 from vold_py.devices.span import Span
 from vold_py.devices.sysfs import BlockDevice
+from vold_py.errors import UsageError
 from vold_py.filesystems.blank import CRYPTO_FOOTER_MAGICS, CRYPTO_FOOTER_SIZE, is_erased
 from vold_py.filesystems.superblocks import size_declared_in
 from vold_py.images.sources import MissingError, Sources
+from vold_py.kernel.mountinfo import mount_holding, read_mounts
 from vold_py.kernel.paths import Root
 
 if TYPE_CHECKING:
@@ -48,6 +50,21 @@ class Vault(NamedTuple):
 
 def footer_start(size: int) -> int:
     return max(size - FOOTER_SIZE, 0) // 4096 * 4096
+
+
+def is_volatile(path: str) -> bool:
+    holder = mount_holding(os.path.realpath(path), read_mounts())
+    return holder is None or holder.fs_type in ("tmpfs", "ramfs", "devtmpfs", "rootfs")
+
+
+def require_lasting(directory: str, partition: Span) -> None:
+    """Raises if a reboot would take the directory, and leave the partition that depends on it."""
+    backing = partition.extents[0].path
+    if backing and not os.path.isfile(backing) and (device := sysfs.by_node(backing)):
+        backing = device.disk.read("loop/backing_file")
+    if is_volatile(directory) and not (backing and is_volatile(backing)):
+        message = f"{directory} is in memory, and {partition.name} would be lost without it"
+        raise UsageError(message, hint="give the table a line that mounts a partition there")
 
 
 def _find_key(location: str, sources: Sources, root: Root) -> tuple[Span | None, str | None]:

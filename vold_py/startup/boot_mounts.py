@@ -10,19 +10,19 @@ from typing import TypeVar
 
 import structlog
 
-from vold_py.boot import reaction, swap, umount_all
+from vold_py.boot import placeholder, reaction, swap, umount_all
 from vold_py.boot.context import Run
 from vold_py.boot.fork import run_forked
 from vold_py.boot.plan import Phase, Step, has_device, key_location, make_plan
 from vold_py.boot.properties import Properties, table_facts
 from vold_py.boot.results import Outcome, Report, Result, most_pressing
 from vold_py.boot.settings import BootSettings
-from vold_py.errors import FAILURES, UnsupportedError, UsageError, describe
+from vold_py.errors import FAILURES, BusyError, UnsupportedError, UsageError, describe
 from vold_py.fstab import parser
 from vold_py.fstab.model import Entry, Table, normal_path
 from vold_py.images.sources import Progress, Sources, slot_suffix
 from vold_py.kernel import blkid, block
-from vold_py.kernel.mountinfo import mount_at, read_mounts
+from vold_py.kernel.mountinfo import is_within, mount_at, read_mounts
 from vold_py.protection import file_encryption
 from vold_py.startup.outcomes import Outcomes
 from vold_py.startup.tables import Tables, load_table
@@ -103,6 +103,19 @@ class BootMounts:
         async with self.lock:
             self._outcomes.record(table, (await self._execute(lambda: table, settings)).outcomes)
 
+    def steps(self) -> list[tuple[str, Step]]:
+        """Those of every table, each with its table's path."""
+        return [(path, step) for path in self.tables for step in self.steps_within(path, "/")]
+
+    def require_mounted(self, directory: str) -> None:
+        """What is written where a partition belongs would be hidden once that is mounted."""
+        mounts = read_mounts()
+        for _, step in self.steps():
+            if is_within(normal_path(directory), step.place):
+                found = mount_at(self.settings.root.resolve(step.place), mounts)
+                if found is None or placeholder.is_one(found):
+                    raise UsageError(f"{directory} lies in {step.place}, which is not mounted")
+
     def steps_within(self, path: str, place: str) -> list[Step]:
         return make_plan(self.tables.within(path, place), self.settings, self.properties).steps
 
@@ -118,15 +131,20 @@ class BootMounts:
         return report
 
     @contextlib.asynccontextmanager
-    async def unmounted(self, path: str, place: str) -> AsyncIterator[None]:
+    async def unmounted(
+        self, path: str, place: str, *, dropping: bool = False
+    ) -> AsyncIterator[None]:
         """Unmount a partition and those inside it. Hold the lock.
 
         After a failure they go back to whatever their state now allows; else that is the caller's.
+        One with provisional writes is refused, unless the caller is `dropping` those.
         """
         steps = self.steps_within(path, place)
         undone: list[Step] = []
 
         def unmount(run: Run) -> None:
+            for step in () if dropping else steps:
+                _require_no_checkpoint(run, step)
             undone.extend(step for step in reversed(steps) if umount_all.unmount_step(run, step))
 
         try:
@@ -187,6 +205,9 @@ class BootMounts:
         self._results[path, phase] = result
         worst = most_pressing(self._results.values())
         self.properties.publish(reaction.RESULT_PROPERTY, worst.name)
+
+    def drop_warnings(self, beginning: str) -> None:
+        self._outcomes.drop_warnings(beginning)
 
     def outcomes(self) -> list[Outcome]:
         return [row.outcome for row in self._outcomes]
@@ -250,6 +271,15 @@ class BootMounts:
 
         async with self.lock:
             await in_thread(work)
+
+
+def _require_no_checkpoint(run: Run, step: Step) -> None:
+    if any(line.has("checkpoint") for line in step.lines):
+        from vold_py.boot import checkpoint
+
+        if checkpoint.look(run, step.lines).is_provisional:
+            message = f"{step.place} is under a checkpoint, and an unmount would drop its writes"
+            raise BusyError(message, hint="commit or abort it first")
 
 
 def _progress_log() -> Progress:

@@ -1,7 +1,9 @@
 """The daemon's boot step: an rc file's stages, or else one table."""
 
 import asyncio
+import functools
 from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import structlog
 
@@ -11,10 +13,14 @@ from vold_py.fstab.model import Entry
 from vold_py.startup.boot_mounts import BootMounts
 from vold_py.startup.cryptfs.commands import Cryptfs
 from vold_py.startup.diagnostics import log_diagnostics
+from vold_py.startup.persistent import PersistentProperties
 from vold_py.startup.rc.commands import Commands
 from vold_py.startup.rc.parser import Command, Loader
 from vold_py.startup.rc.runner import Runner
 from vold_py.threads import spawn
+
+if TYPE_CHECKING:
+    from vold_py.startup.checkpoints import Checkpoints
 
 log = structlog.get_logger()
 
@@ -25,10 +31,22 @@ class BootStep:
     ) -> None:
         self.boot_mounts = BootMounts(settings, properties)
         self.cryptfs = Cryptfs(self.boot_mounts)
+        self._persistent = PersistentProperties(self.boot_mounts)
         self._fstab = fstab
         self._rc = rc
         self._loader = Loader(settings.root, properties)
         self._rc_errors: list[str] = []
+
+    @functools.cached_property
+    def checkpoints(self) -> "Checkpoints":
+        from vold_py.startup.checkpoints import Checkpoints
+
+        return Checkpoints(self.boot_mounts, self.cryptfs)
+
+    async def set_property(self, name: str, value: str) -> None:
+        """Returns once a `persist.` property is saved, if those are being saved."""
+        self.boot_mounts.properties.set(name, value)
+        await self._persistent.save(name)
 
     def failures(self) -> list[str]:
         """Why the boot step does not stand as asked: a line failed, or an rc file has an error.
@@ -56,7 +74,11 @@ class BootStep:
         done = asyncio.Event()
         commands = Commands(
             self.boot_mounts,
-            self.cryptfs,
+            self._persistent,
+            families={
+                "cryptfs": self.cryptfs.handle,
+                "checkpoint": lambda words: self.checkpoints.handle(words),
+            },
             fstab=self._fstab,
             env=env,
             # A vdc that the file runs would otherwise wait for the step that waits for it.

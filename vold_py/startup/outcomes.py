@@ -47,6 +47,13 @@ class Outcomes:
                 kept.append(Row(table.file, entry, row.outcome._replace(line=entry.line)))
         self._rows[table.file] = {row.outcome.line: row for row in kept}
 
+    def drop_warnings(self, beginning: str) -> None:
+        """For what is no longer so."""
+        for rows in self._rows.values():
+            for line, row in rows.items():
+                kept = [each for each in row.outcome.warnings if not each.startswith(beginning)]
+                rows[line] = row._replace(outcome=row.outcome._replace(warnings=kept))
+
     def record(self, table: Table, outcomes: Iterable[Outcome]) -> None:
         """`table` has the lines that the outcomes are numbered by."""
         rows = self._rows.setdefault(table.file, {})

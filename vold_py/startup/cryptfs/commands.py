@@ -11,16 +11,18 @@ from typing import TypeVar
 
 import structlog
 
-from vold_py.boot import placeholder, umount_all
+from vold_py.boot import encrypted, placeholder, umount_all
 from vold_py.boot.context import Run
 from vold_py.boot.plan import Step, key_location
+from vold_py.boot.results import Result
 from vold_py.errors import FAILURES, BusyError, MediaError, UsageError, VoldError, describe
-from vold_py.kernel.mountinfo import mount_at, read_mounts
+from vold_py.kernel.mountinfo import Mount, mount_at, read_mounts
 from vold_py.protection import file_encryption, file_keys
 from vold_py.protection.luks import Secret, WrongPasswordError
 from vold_py.startup.boot_mounts import BootMounts
 from vold_py.startup.cryptfs import encrypting, fields, syntax, unlocking
-from vold_py.startup.cryptfs.syntax import DEFAULT, CryptfsSyntaxError
+from vold_py.startup.cryptfs.syntax import DEFAULT
+from vold_py.startup.cryptfs.syntax import CommandSyntaxError as CryptfsSyntaxError
 from vold_py.threads import in_thread
 
 __all__ = ["PROGRESS_PROPERTY", "Cryptfs", "CryptfsSyntaxError"]
@@ -66,8 +68,7 @@ class Cryptfs:
     def _find(self) -> tuple[str, Step]:
         found = [
             (path, step)
-            for path in self._boot_mounts.tables
-            for step in self._boot_mounts.steps_within(path, "/")
+            for path, step in self._boot_mounts.steps()
             if key_location(step.lines[0]) is not None or step.lines[0].has("fileencryption")
         ]
         if not found:
@@ -190,6 +191,27 @@ class Cryptfs:
             raise MediaError(f"{step.place} did not mount: {own[0].detail}")
         await in_thread(self._unlocked.close)
 
+    async def mount_afresh(self, path: str, place: str) -> None:
+        """Unmount, dropping provisional writes, and mount with the password that is known.
+
+        Hold the lock. If that password is not the partition's, it ends locked, as after a boot.
+        """
+        step = None
+        with contextlib.suppress(UsageError):
+            step = self._find()[1]
+        ours = step is not None and step.place == place
+        secret = (self._secret if ours else None) or DEFAULT
+        if ours:
+            await in_thread(self._unlocked.close)
+        async with self._boot_mounts.unmounted(path, place, dropping=True):
+            if ours and (await self._beside(unlocking.state_of)).block:
+                await self._opens(secret, unlock=True)
+        report = await self._boot_mounts.mount_within(path, place, secret.password)
+        if ours:
+            await in_thread(self._unlocked.close)
+        if failed := [each for each in report.outcomes if each.result == Result.FAIL]:
+            raise MediaError(f"{failed[0].mount_point} did not mount again: {failed[0].detail}")
+
     async def _enablecrypto(self, wipe: bool, kind: str, secret: Secret) -> int:
         path, step = self._find()
         beside = self._boot_mounts.beside
@@ -245,6 +267,11 @@ class Cryptfs:
         return 0
 
 
+def _unmount(found: Mount) -> None:
+    with encrypted.mappings_removed(found):
+        umount_all.unmount(found)
+
+
 async def _remove_placeholder(target: str) -> bool:
     """Its users get a few seconds, since trigger_reset_main has only now told them to go."""
     for remaining in reversed(range(_PLACEHOLDER_TRIES)):
@@ -252,7 +279,7 @@ async def _remove_placeholder(target: str) -> bool:
         if found is None or not placeholder.is_one(found):
             break
         try:
-            await in_thread(functools.partial(umount_all.unmount, found))
+            await in_thread(functools.partial(_unmount, found))
             return True
         except BusyError:
             if not remaining:

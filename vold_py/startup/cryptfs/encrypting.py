@@ -12,16 +12,16 @@ from vold_py.boot.context import Run
 from vold_py.boot.plan import Step, key_location
 from vold_py.devices import mapper
 from vold_py.devices.span import Span, exposed
-from vold_py.errors import MediaError, UnsupportedError, UsageError
+from vold_py.errors import BusyError, MediaError, UnsupportedError, UsageError
 from vold_py.filesystems import blank, gate, superblocks, tuning
 from vold_py.filesystems.catalog import FILESYSTEMS
 from vold_py.filesystems.check import Checker
 from vold_py.filesystems.format import erase_signatures, formatter
 from vold_py.fstab.model import Entry
 from vold_py.kernel import block, programs, syscalls
-from vold_py.kernel.mountinfo import is_within, mount_at, mount_holding, read_mounts
+from vold_py.kernel.mountinfo import is_within, mount_at, read_mounts
 from vold_py.protection import file_encryption, luks
-from vold_py.protection.key_locations import PHONE_ENCRYPTED, Vault
+from vold_py.protection.key_locations import PHONE_ENCRYPTED, Vault, is_volatile
 from vold_py.protection.luks import Secret
 from vold_py.startup.cryptfs.unlocking import file_key_holder, find_vault
 
@@ -39,6 +39,7 @@ def check_encryptable(run: Run, step: Step, secret: Secret, *, wipe: bool) -> No
     if safe.header and (safe.header.complete or wipe):
         hint = "to start afresh and lose its data, erase its key partition yourself"
         raise UsageError(f"{step.place} is encrypted already", hint=hint)
+    require_committed(run, step)
     mapper.require("block encryption")
     programs.require("cryptsetup")
     if safe.header and safe.key:
@@ -54,6 +55,16 @@ def check_encryptable(run: Run, step: Step, secret: Secret, *, wipe: bool) -> No
         raise UsageError(f"the key partition of {step.place} was not found")
     if safe.key and safe.key.size and not (wipe and key_location(entry) == "footer"):
         _check_key_space(safe.key, wipe=wipe)
+
+
+def require_committed(run: Run, step: Step) -> None:
+    """In the middle of a commit, the partition by itself is part old and part new."""
+    if any(line.has("checkpoint") for line in step.lines):
+        from vold_py.protection.checkpoint_store import Store
+
+        if (now := Store(run.root).load()) and step.place in now.committing:
+            hint = "mount it, and the commit ends"
+            raise BusyError(f"a commit has yet to reach {step.place}", hint=hint)
 
 
 def _mountable_line(step: Step) -> Entry:
@@ -75,9 +86,7 @@ def _check_filesystem_fits(safe: Vault) -> None:
 
 
 def _check_key_file(run: Run, step: Step, file: str) -> None:
-    holder = mount_holding(file, read_mounts())
-    volatile = holder is None or holder.fs_type in ("tmpfs", "ramfs", "devtmpfs", "rootfs")
-    if volatile or is_within(file, run.root.resolve(step.place)):
+    if is_volatile(file) or is_within(file, run.root.resolve(step.place)):
         hint = "keep it on another partition that is mounted"
         raise UsageError(f"a key in {file} would be lost or locked in, and the data too", hint=hint)
 

@@ -27,7 +27,7 @@ USAGE = {
 }
 
 
-class CryptfsSyntaxError(UsageError):
+class CommandSyntaxError(UsageError):
     pass
 
 
@@ -35,10 +35,10 @@ def parse(words: Sequence[str]) -> tuple[str, Sequence[object]]:
     """The command's name, and the arguments for the method that carries it out."""
     name, *rest = words
     if name not in USAGE:
-        raise CryptfsSyntaxError("Unknown cryptfs cmd")
+        raise CommandSyntaxError("Unknown cryptfs cmd")
     arguments = _arguments(name, rest)
     if arguments is None:
-        raise CryptfsSyntaxError(f"Usage: cryptfs {name} {USAGE[name]}".strip())
+        raise CommandSyntaxError(f"Usage: cryptfs {name} {USAGE[name]}".strip())
     return name, arguments
 
 

@@ -92,10 +92,19 @@ def _unlock(
         hint = "run cryptfs enablecrypto inplace again, with the same password"
         raise UsageError("its encryption was interrupted", hint=hint)
     mapper.require("block encryption")
-    read_only = is_read_only(step)
-    with exposed(safe.data, run.loops, read_only=read_only) as data:
-        gate.require_free(data)
+    if any(line.has("checkpoint") for line in step.lines):
+        luks.verify(safe.key, secret)  # Before a snapshot is made for it.
+    with contextlib.ExitStack() as held:
+        data = _beneath(held, run, step, safe)
+        read_only = is_read_only(step)
         keep.enter_context(luks.opened(safe.data.name, safe.key, data, secret, read_only=read_only))
+
+
+def _beneath(held: contextlib.ExitStack, run: Run, step: Step, safe: Vault) -> str:
+    entry = min(step.lines, key=lambda line: (line.read_only, line.text("checkpoint") != "block"))
+    data = encrypted.beneath(held, run, entry, safe.data, [])
+    gate.require_free(data, reading=entry.read_only)
+    return data
 
 
 def change_password(run: Run, step: Step, old: Secret, new: Secret, kind: str) -> None:

@@ -1,4 +1,4 @@
-"""What each rc command does. `setprop` and `trigger` are the runner's own."""
+"""What each rc command does. Setting a property and `trigger` are the runner's own."""
 
 import asyncio
 import contextlib
@@ -17,7 +17,7 @@ from vold_py.fstab.words import read_mount_options
 from vold_py.images.sources import MissingError
 from vold_py.kernel.mountinfo import mount_at, read_mounts
 from vold_py.startup.boot_mounts import BootMounts
-from vold_py.startup.cryptfs.commands import Cryptfs
+from vold_py.startup.persistent import PersistentProperties
 from vold_py.startup.rc import execute
 from vold_py.startup.rc.files import Files
 from vold_py.startup.rc.parser import Command
@@ -69,13 +69,17 @@ def mount_line(command: Command, words: Sequence[str]) -> Entry:
 
 
 class Commands:
-    """`need_socket` is called before running a program that is going to talk to the daemon."""
+    """`need_socket` is called before running a program that is going to talk to the daemon.
+
+    `families` are the socket's commands that are rc commands too.
+    """
 
     def __init__(
         self,
         boot_mounts: BootMounts,
-        cryptfs: Cryptfs,
+        persistent: PersistentProperties,
         *,
+        families: Mapping[str, Callable[[Sequence[str]], Awaitable[object]]],
         fstab: str | None,
         env: Mapping[str, str],
         need_socket: Callable[[], None],
@@ -83,7 +87,7 @@ class Commands:
     ) -> None:
         self._boot_mounts = boot_mounts
         self._root = boot_mounts.settings.root
-        self._cryptfs = cryptfs
+        self._families = families
         self._fstab = fstab
         self._env = env
         self._need_socket = need_socket
@@ -97,7 +101,10 @@ class Commands:
             "wait": self._wait,
             "exec": self._exec,
             "exec_background": self._exec_background,
-            "cryptfs": self._run_cryptfs,
+            "load_persist_props": lambda *_: persistent.load(),
+            "load_all_props": lambda *_: persistent.load(),
+            "setprop": lambda _, words: persistent.save(words[1]),
+            **dict.fromkeys(families, self._ask),
         }
 
     async def perform(self, command: Command, words: Sequence[str]) -> None:
@@ -194,5 +201,5 @@ class Commands:
 
         spawn(unattended())
 
-    async def _run_cryptfs(self, _command: Command, words: Sequence[str]) -> None:
-        await self._cryptfs.handle(words[1:])
+    async def _ask(self, _command: Command, words: Sequence[str]) -> None:
+        await self._families[words[0]](words[1:])

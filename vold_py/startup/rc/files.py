@@ -48,6 +48,16 @@ class Files:
             raise UsageError(f"{path} is a symlink, which is not followed")
         return found
 
+    def path(self, path: str) -> str:
+        """The host's name for a directory, which may be reached through a link."""
+        return self._path("/" + os.path.relpath(self._root.resolve(path), self._root.directory))
+
+    def make_private_directories(self, path: str) -> None:
+        """As `mkdir` would, so that they are encrypted where their neighbours are."""
+        if not os.path.isdir(self.path(path)):
+            self.make_private_directories(os.path.dirname(path))
+            self.mkdir([path, "0700"])
+
     def mkdir(self, words: Sequence[str]) -> None:
         path, *rest = (word for word in words if not word.startswith(("encryption=", "key=")))
         mode = _mode(rest[0]) if rest else None

@@ -14,11 +14,14 @@ MAX_IMPORT_DEPTH = 16
 MAX_FILES = 256
 _ANY = 1 << 20
 ARGUMENTS = {
+    "checkpoint": (1, _ANY),
     "chmod": (2, 2),
     "chown": (2, 3),
     "cryptfs": (1, _ANY),
     "exec": (1, _ANY),
     "exec_background": (1, _ANY),
+    "load_all_props": (0, 0),
+    "load_persist_props": (0, 0),
     "mkdir": (1, 6),
     "mount": (3, _ANY),
     "mount_all": (0, _ANY),

@@ -125,10 +125,10 @@ class Runner:
             return
         try:
             words = [expand(word, self._properties) for word in command.words]
-            await self._perform(command, words)
             if name == "setprop":
                 self._properties.set(words[1], words[2])
-            elif name == "trigger":
+            await self._perform(command, words)
+            if name == "trigger":
                 self.trigger(words[1])
         except FAILURES as error:
             log.warning("rc_command_failed", **where, error=describe(error))
