@@ -143,6 +143,20 @@ def release(span: Span) -> list[str]:
         time.sleep(0.005)
 
 
+def await_release(loops: list[BlockDevice]) -> bool:
+    """Whether all these loop devices let go of their files. None does while it is mounted."""
+    deadline = time.monotonic() + _RELEASE_SECONDS
+    files = {device: device.read("loop/backing_file") for device in loops}
+    loops = [device for device in loops if files[device]]
+    while loops := [
+        device for device in loops if device.read("loop/backing_file") == files[device]
+    ]:
+        if any(map(_is_claimed, loops)) or time.monotonic() > deadline:
+            return False
+        time.sleep(0.005)
+    return True
+
+
 def _is_claimed(device: BlockDevice) -> bool:
     with contextlib.suppress(OSError), nodes.node_of(device) as node:
         return block.is_claimed(node)

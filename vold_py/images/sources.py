@@ -2,30 +2,34 @@
 
 import contextlib
 import errno
-import functools
 import os
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
+from typing import TYPE_CHECKING, NamedTuple
 
 from vold_py.devices import flash, mapper, nodes, sysfs
 from vold_py.devices.span import Span
-from vold_py.errors import FAILURES, UnsupportedError, UsageError, VoldError
+from vold_py.errors import FAILURES, UnsupportedError, UsageError
 from vold_py.fstab.model import Entry
-from vold_py.images import sparse
-from vold_py.kernel import blkid
+from vold_py.images import places
+from vold_py.images.places import MissingError as MissingError
+
+if TYPE_CHECKING:
+    from vold_py.images.tags import Candidate
+    from vold_py.images.unpacking import Unpacker
 
 Progress = Callable[[str, float | None], None]
 """Names an activity and how far it is: None if that is unknown, 1 when it has ended."""
 
 _TAGS = ("LABEL", "UUID", "PARTLABEL", "PARTUUID")
+_SPARSE = b"\x3a\xff\x26\xed"
+_WRAPPED = (
+    *(b"\x1f\x8b\x08", b"\xfd7zXZ\0", b"\x28\xb5\x2f\xfd", b"\x04\x22\x4d\x18", b"BZh"),
+    *(b"BFBF", b"SSSS", b"MOTO", b"ASUS"),
+)
+"""How a file starts that is named like an image, and only has one inside."""
 _FTL_PARTITIONS = (("system", "system"), ("data", "userdata"), ("cache", "cache"))
-
-
-class MissingError(VoldError):
-    """It is not there, though it may yet come."""
-
-    default_errno = errno.ENOENT
 
 
 class Patience:
@@ -34,6 +38,11 @@ class Patience:
     def __init__(self, seconds: float) -> None:
         self.seconds = seconds
         self.deadline = time.monotonic() + seconds
+
+
+class _Need(NamedTuple):
+    writable: bool
+    warnings: list[str]
 
 
 def slot_suffix(entry: Entry, properties: Mapping[str, str]) -> str:
@@ -49,7 +58,7 @@ def slot_suffix(entry: Entry, properties: Mapping[str, str]) -> str:
 class Sources(contextlib.ExitStack):
     """Spans stay valid until this is closed. Several threads may share it.
 
-    Without `unpack`, nothing is written, and a sparse image counts only if it has a raw copy.
+    Without `unpack`, nothing is written, and a packed image counts only if it is unpacked already.
     """
 
     def __init__(
@@ -66,6 +75,16 @@ class Sources(contextlib.ExitStack):
         self._progress = progress
         self._unpack = unpack
         self._lock = threading.Lock()
+        self._unpacker: Unpacker | None = None
+
+    def _download(self) -> "Unpacker":
+        from vold_py.images.unpacking import Unpacker
+
+        with self._lock:
+            if self._unpacker is None:
+                unpacker = Unpacker(self._images or "", self._progress, unpack=self._unpack)
+                self._unpacker = self.enter_context(unpacker)
+            return self._unpacker
 
     def wait_for(self, entry: Entry, patience: Patience, warnings: list[str]) -> Span:
         """As `find`, trying for as long as there is patience if the line says `wait`."""
@@ -74,7 +93,7 @@ class Sources(contextlib.ExitStack):
             try:
                 return self.find(entry, warnings)
             except MissingError as error:
-                if not entry.has("wait"):
+                if not entry.has("wait") or (self._unpacker and self._unpacker.is_final):
                     raise
                 remaining = patience.deadline - time.monotonic()
                 if remaining <= 0:
@@ -85,26 +104,38 @@ class Sources(contextlib.ExitStack):
     def find(self, entry: Entry, warnings: list[str] | None = None) -> Span:
         suffix = slot_suffix(entry, self._properties)
         source = entry.source
+        need = _Need(not entry.read_only, [] if warnings is None else warnings)
         tag, _, value = source.partition("=")
         if tag in _TAGS:
-            return self._tagged(tag, value.strip('"') + suffix)
+            return self._tagged(tag, value.strip('"') + suffix, need)
         if entry.has("logical") and not source.startswith("/"):
-            return self._logical(source, suffix, [] if warnings is None else warnings)
+            return self._logical(source, suffix, need)
         if self._images is None and source.startswith("mtd@"):
             return self._mtdblock(source[4:])
         try:
-            return self.named(source, suffix)
+            return self._named(source, suffix, need)
         except MissingError:
             if self._images is None and entry.fs_type == "ext4" and "ftl" in source:
                 _explain_ftl(entry)
             raise
 
     def named(self, source: str, suffix: str = "") -> Span:
-        """A device path, or with --images the image that stands for it."""
-        path = self.path_of(source, suffix)
-        name = os.path.basename(source) + suffix
-        if sparse.is_sparse(path):
-            path = self._raw(path)
+        """A device path, or with --images the image that stands for it. It may be written."""
+        return self._named(source, suffix, _Need(True, []))
+
+    def _named(self, source: str, suffix: str, need: _Need) -> Span:
+        return self._plain(source, suffix, need) or self._packed(source, suffix, need)
+
+    def _plain(self, source: str, suffix: str, need: _Need) -> Span | None:
+        """A device, or a raw or sparse image by its own name in the folder."""
+        path = self._plain_path(source, suffix)
+        if path is None:
+            return None
+        name, start = os.path.basename(source) + suffix, _start_of(path)
+        if start.startswith(_SPARSE):
+            return self._copy(path, name, need)
+        if self._images and start.startswith(_WRAPPED):
+            return None
         try:
             span = Span.of(path, name)
         except OSError as error:
@@ -115,8 +146,20 @@ class Sources(contextlib.ExitStack):
             raise MissingError(f"{path} is empty", hint="attach or fill it, or `truncate -s` it")
         return span
 
+    def _packed(self, source: str, suffix: str, need: _Need) -> Span:
+        download, base = self._download(), os.path.basename(source)
+        slot = self._properties.get("ro.boot.slot_suffix", "")
+        span = download.span(download.partition(base, suffix, slot), *need)
+        return span._replace(name=base + suffix)
+
     def path_of(self, source: str, suffix: str = "") -> str:
-        """Opens nothing, so that a dry run can ask."""
+        """Writes nothing, so that a dry run can ask. Inside an archive, it leads nowhere."""
+        if path := self._plain_path(source, suffix):
+            return path
+        slot = self._properties.get("ro.boot.slot_suffix", "")
+        return self._download().describe(os.path.basename(source), suffix, slot)
+
+    def _plain_path(self, source: str, suffix: str) -> str | None:
         images = self._images
         if images is None:
             for path in (source + suffix, f"/dev/block/{source}{suffix}"):
@@ -135,34 +178,39 @@ class Sources(contextlib.ExitStack):
             found = present(name + suffix)
             # A stock firmware folder has the images of one slot, without their suffix.
             current = suffix and suffix == self._properties.get("ro.boot.slot_suffix")
-            if current and not (present(f"{name}_a") or present(f"{name}_b")):
+            if (current and not (present(f"{name}_a") or present(f"{name}_b"))) or (
+                suffix == "_a" and not found and present(f"{name}_b")
+            ):
                 found = present(name)
-            if found:
+            if found and name != places.SOURCE:
                 return found
-        raise MissingError(f"there is no {base}{suffix}.img in {images}")
+        return None
 
     def partition(self, name: str, suffix: str, beside: Entry) -> Span:
-        """A partition that the table need not list, such as vbmeta or super."""
+        """A partition that the table need not list, such as vbmeta, for reading."""
+        need = _Need(False, [])
         folders = dict.fromkeys((os.path.dirname(beside.source), "/dev/block/by-name"))
         for folder in filter(None, folders):
             with contextlib.suppress(MissingError):
-                return self.named(f"{folder}/{name}", suffix)
+                return self._named(f"{folder}/{name}", suffix, need)
         if self._images is None:
             with contextlib.suppress(MissingError):
-                return self._tagged("PARTLABEL", name + suffix)
+                return self._tagged("PARTLABEL", name + suffix, need)
         where = self._images or "/dev/block/by-name"
         raise MissingError(f"there is no {name}{suffix} partition in {where}")
 
-    def _raw(self, path: str) -> str:
-        if not self._unpack:
-            if copy := sparse.existing_copy(path):
-                return copy
+    def _copy(self, path: str, name: str, need: _Need) -> Span:
+        from vold_py.images import copies
+        from vold_py.images.containers import headers
+        from vold_py.images.data import File
+
+        original = copies.of_sparse(path)
+        if self._unpack:
+            copy = original.copy(self._progress, need.warnings)
+        elif not (copy := original.existing(need.warnings, remember=False) or ""):
             raise MissingError(f"{path} has not been unpacked")
-        activity = f"unpacking {os.path.basename(path)}"
-        try:
-            return sparse.raw_copy(path, lambda fraction: self._progress(activity, fraction))
-        finally:
-            self._progress(activity, 1)
+        span = Span.of(copy, name)
+        return span.cut(headers.length_before_filesystem(File(copy)), span.size)
 
     def _node(self, device: sysfs.BlockDevice) -> str:
         with self._lock:
@@ -180,89 +228,94 @@ class Sources(contextlib.ExitStack):
             )
         return Span.of(self._node(device), device.name)
 
-    def _logical(self, name: str, suffix: str, warnings: list[str]) -> Span:
+    def _logical(self, name: str, suffix: str, need: _Need) -> Span:
+        if self._images is None:
+            if mapping := mapper.find(name + suffix):
+                return Span.of(self._node(mapping), name + suffix)
+            return self._in_super(name, suffix, need)
+        with contextlib.suppress(MissingError):
+            if own := self._plain(name, suffix, need):
+                return own
+        try:
+            span = self._in_super(name, suffix, need)
+        except (MissingError, UsageError) as error:
+            try:
+                return self._packed(name, suffix, need)
+            except MissingError:
+                if isinstance(error, MissingError) and self._download().has_more_to_say:
+                    raise
+                raise error from None
+        if len(span.extents) > 1 and not (need.writable or mapper.is_available()):
+            return self._download().joined(span, need.warnings)
+        return span
+
+    def _in_super(self, name: str, suffix: str, need: _Need) -> Span:
         from vold_py.images import super as super_image
 
-        if self._images is not None:
+        def physical(name: str, suffix: str = "") -> Span:
+            if self._images is None:
+                return self.partition(name, suffix, Entry(0, "", "", "", 0, "", {}))
             with contextlib.suppress(MissingError):
-                return self.named(name, suffix)
-        elif mapping := mapper.find(name + suffix):
-            return Span.of(self._node(mapping), name + suffix)
-        nowhere = Entry(0, "", "", "", 0, "", {})
+                if span := self._plain(name, suffix, need):
+                    return span
+            raise MissingError(f"there is no {name}{suffix} partition in {self._images}")
+
         slot = suffix or self._properties.get("ro.boot.slot_suffix", "")
         super_name = self._properties.get("ro.boot.super_partition", "")
         try:
-            super_ = self.partition(super_name or "super", slot if super_name else "", nowhere)
+            super_ = physical(super_name or "super", slot if super_name else "")
         except MissingError as error:
             kind = "image" if self._images else "mapping"
             raise MissingError(f"{name}{suffix} has no {kind} of its own, and {error}") from None
         metadata = super_image.read_metadata(super_, slot)
-        warnings += metadata.warnings
+        need.warnings.extend(metadata.warnings)
         if name + suffix not in metadata.partitions:
             hint = f"it has {', '.join(metadata.partitions) or 'none'}"
             raise UsageError(f"{super_.name} has no partition {name}{suffix}", hint=hint)
 
         def device(index: int) -> Span:
-            return self.partition(metadata.devices[index], "", nowhere) if index else super_
+            return physical(metadata.devices[index]) if index else super_
 
         return super_image.span_of(name + suffix, metadata, device)
 
-    def _tagged(self, tag: str, value: str) -> Span:
-        if tag == "PARTLABEL" and self._images is not None:
+    def _tagged(self, tag: str, value: str, need: _Need) -> Span:
+        from vold_py.images import tags
+
+        if self._images is None:
+            found = tags.matching(tags.on_host(tag, self._node), tag, value)
+        else:
             with contextlib.suppress(MissingError):
-                return self.named(value)
-        candidates = self._in_images() if self._images else self._on_host(tag)
-        found = []
-        for tags, make_span in candidates:
-            seen = tags.get(tag, "")
-            if value and (seen == value or ("UUID" in tag and seen.lower() == value.lower())):
-                found.append(make_span())
+                if tag == "PARTLABEL" and (own := self._plain(value, "", need)):
+                    return own
+            found = tags.matching(self._in_images(need), tag, value)
+            found = found or tags.matching(self._download().tagged(tag, *need), tag, value)
         if len(found) > 1:
-            names = " and ".join(span.name for span in found)
+            names = " and ".join(span().name for span in found)
             raise UsageError(
                 f"{tag}={value} is ambiguous: {names} have it", hint="name one by path"
             )
         if not found:
             raise MissingError(f"no {'image' if self._images else 'device'} has {tag}={value}")
-        return found[0]
+        return found[0]()
 
-    def _in_images(self) -> Iterator[tuple[dict[str, str], Callable[[], Span]]]:
-        """Each image, and each partition of the images that are whole disks."""
+    def _in_images(self, need: _Need) -> Iterator["Candidate"]:
+        from vold_py.images import tags
+
         folder = self._images or ""
-        paths = {os.path.realpath(f"{folder}/{n}"): n for n in sorted(os.listdir(folder))}
-        for name in paths.values():
+        names = sorted(os.listdir(folder)) if os.path.isdir(folder) else []
+        if places.SOURCE in names:
+            return
+        for name in {os.path.realpath(f"{folder}/{name}"): name for name in names}.values():
             with contextlib.suppress(*FAILURES):
-                span = self.named(name)
-                path = span.extents[0].path
-                rows = [
-                    row for row in blkid.partition_table(path) if row.start and not row.extended
-                ]
-                if not rows:
-                    yield blkid.identify(path) or {}, functools.partial(span.cut, 0, span.size)
-                for row in rows:
-                    tags = blkid.identify(path, row.start, row.size) or {}
-                    part = span._replace(name=f"{name}p{row.number}")
-                    tags |= {"PARTLABEL": row.name, "PARTUUID": row.uuid}
-                    yield tags, functools.partial(part.cut, row.start, row.size)
-
-    def _on_host(self, tag: str) -> Iterator[tuple[dict[str, str], Callable[[], Span]]]:
-        def span_of(device: sysfs.BlockDevice) -> Span:
-            return Span.of(self._node(device), device.name)
-
-        for disk in sysfs.disks():
-            for device in disk.partitions() or [disk] * (not tag.startswith("PART")):
-                with contextlib.suppress(*FAILURES):
-                    if device.size:
-                        yield _tags_of(device, tag), functools.partial(span_of, device)
+                if span := self._plain(name, "", need._replace(warnings=[])):
+                    yield from tags.in_image(span)
 
 
-def _tags_of(device: sysfs.BlockDevice, tag: str) -> dict[str, str]:
-    if not tag.startswith("PART"):
-        with nodes.node_of(device) as node:
-            return blkid.identify(node) or {}
-    with nodes.node_of(device.disk) as node:
-        rows = [row for row in blkid.partition_table(node) if row.number == device.partition_number]
-    return {"PARTLABEL": rows[0].name, "PARTUUID": rows[0].uuid} if rows else {}
+def _start_of(path: str) -> bytes:
+    if not os.path.isfile(path):
+        return b""
+    with open(path, "rb", buffering=0) as file:
+        return file.read(8)
 
 
 def _explain_ftl(entry: Entry) -> None:

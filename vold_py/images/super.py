@@ -7,6 +7,7 @@ from typing import NamedTuple, TypeVar
 
 from vold_py.devices.span import Extent, Span
 from vold_py.errors import MediaError
+from vold_py.images.data import Data, Joined, Run, truncated
 
 T = TypeVar("T")
 
@@ -36,9 +37,29 @@ class Metadata(NamedTuple):
     devices: list[str]
     """The physical partitions that hold the pieces. The first is `super` itself."""
     warnings: list[str]
+    size: int
+    """Of `super` itself."""
 
 
-def read_metadata(super_: Span, suffix: str) -> Metadata:
+class Named(NamedTuple):
+    name: str
+    data: Data
+
+    def read(self, offset: int, size: int) -> bytes:
+        return self.data.read(offset, size)
+
+
+def holds(start: bytes) -> bool:
+    """By its first 12 KiB, or as much of them as there is."""
+    return _GEOMETRY_MAGIC in (start[4096:4100], start[8192:8196])
+
+
+def is_layout(start: bytes) -> bool:
+    """A super_empty image has the metadata and no data."""
+    return start.startswith(_GEOMETRY_MAGIC)
+
+
+def read_metadata(super_: Span | Named, suffix: str) -> Metadata:
     """The metadata of the slot with that suffix, from its backup if the first copy is damaged."""
     warnings: list[str] = []
 
@@ -54,17 +75,28 @@ def read_metadata(super_: Span, suffix: str) -> Metadata:
             warnings.append(f"the {what} of {super_.name} was read from its backup: {error}")
             return found
 
-    if super_.read(0, 4) == _GEOMETRY_MAGIC:
+    if is_layout(super_.read(0, 4)):
         raise MediaError(f"{super_.name} is a super_empty image: a layout with no data")
     size, slots = either("geometry", lambda at: _geometry(super_.read(at, 4096)), 4096, 8192)
     slot = int(suffix == "_b")
     if slot >= slots:
         raise MediaError(f"{super_.name} has no metadata for slot {suffix}")
     first = _METADATA_START + slot * size
-    partitions, devices = either(
+    metadata = either(
         "metadata", lambda at: _tables(super_.read(at, size), suffix), first, first + slots * size
     )
-    return Metadata(partitions, devices, warnings)
+    return metadata._replace(warnings=warnings)
+
+
+def joined(name: str, pieces: list[Piece], device: Callable[[int], Data]) -> Joined:
+    runs, start = [], 0
+    for index, offset, size in pieces:
+        if index is not None:
+            if offset + size > device(index).size:
+                raise truncated("the super image", f"{name} reaches past its end")
+            runs.append(Run(start, size, device(index), offset))
+        start += size
+    return Joined(runs, start)
 
 
 def span_of(name: str, metadata: Metadata, device: Callable[[int], Span]) -> Span:
@@ -98,7 +130,7 @@ def _geometry(data: bytes) -> tuple[int, int]:
     return size, slots
 
 
-def _tables(data: bytes, suffix: str) -> tuple[dict[str, list[Piece]], list[str]]:
+def _tables(data: bytes, suffix: str) -> Metadata:
     if len(data) < _HEADER.size or not data.startswith(_HEADER_MAGIC):
         raise MediaError("its magic number is missing")
     _, major, minor, length, _, tables_size, checksum, *places = _HEADER.unpack_from(data)
@@ -115,8 +147,10 @@ def _tables(data: bytes, suffix: str) -> tuple[dict[str, list[Piece]], list[str]
             raise MediaError("a table lies outside the metadata")
         return [tables[offset + n * size :][: layout.size] for n in range(count)]
 
+    slot = suffix or "_a"
+
     def named(raw: bytes, suffixed: int) -> str:
-        return raw.split(b"\0")[0].decode("ascii", "replace") + (suffix or "_a") * bool(suffixed)
+        return raw.split(b"\0")[0].decode("ascii", "replace") + (slot if suffixed else "")
 
     devices = [_DEVICE.unpack(row) for row in rows(3, _DEVICE)]
     pieces = []
@@ -131,4 +165,5 @@ def _tables(data: bytes, suffix: str) -> tuple[dict[str, list[Piece]], list[str]
             raise MediaError("a partition lists extents that do not exist")
         if not attributes & _DISABLED:
             partitions[named(name, attributes & _SLOT_SUFFIXED)] = pieces[first : first + count]
-    return partitions, [named(row[4], row[5] & _DEVICE_SLOT_SUFFIXED) for row in devices]
+    names = [named(row[4], row[5] & _DEVICE_SLOT_SUFFIXED) for row in devices]
+    return Metadata(partitions, names, [], devices[0][3] if devices else 0)

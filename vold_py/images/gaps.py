@@ -1,0 +1,120 @@
+"""Whether a gap in a sparse image is free space, or a piece that is missing.
+
+The format cannot say: a first piece is a well-formed image whose end is "don't care". So the
+filesystem inside is asked. One that is not known here is taken to be whole.
+"""
+
+import contextlib
+
+from vold_py.errors import MediaError
+from vold_py.filesystems.superblocks import F2FS_MAGIC, field, size_declared_in
+from vold_py.images import ranges
+from vold_py.images import super as super_image
+from vold_py.images.containers import headers
+from vold_py.images.data import Data, Joined, Run
+from vold_py.images.ext import Ext
+from vold_py.images.ranges import Range
+
+_SIT_ROW = 74
+_SEGMENT_BLOCKS = 512
+
+
+def lacks_data(image: Data, gaps: list[Range]) -> bool:
+    """Whether what `image` holds has data in any of those ranges of bytes."""
+    start = image.read(0, 8192)
+    if not gaps:
+        return False
+    if super_image.holds(start):
+        return _in_super(image, gaps)
+    if skip := headers.length_before_filesystem(image):
+        return _in_part(Joined([Run(0, image.size - skip, image, skip)], image.size - skip), gaps)
+    return _in_filesystem(image, gaps)
+
+
+def _in_part(part: Joined, gaps: list[Range]) -> bool:
+    inside = [
+        (run.start + max(start - run.offset, 0), run.start + min(end - run.offset, run.size))
+        for run in part.runs
+        for start, end in gaps
+        if start < run.offset + run.size and end > run.offset
+    ]
+    return bool(inside) and _in_filesystem(part, ranges.merged(inside))
+
+
+def _in_super(image: Data, gaps: list[Range]) -> bool:
+    with contextlib.suppress(MediaError):  # Whoever opens it reports that.
+        for pieces in super_image.read_metadata(
+            super_image.Named("", image), ""
+        ).partitions.values():
+            here = not any(piece.device for piece in pieces)
+            if here and _in_part(super_image.joined("", pieces, lambda _: image), gaps):
+                return True
+    return False
+
+
+def _in_filesystem(image: Data, gaps: list[Range]) -> bool:
+    start = image.read(0, 2048)
+    if ext := Ext.of(image):
+        return _in_ext(ext, gaps)
+    if start[1024:1028] == F2FS_MAGIC:
+        return _in_f2fs(image, start[1024:], gaps)
+    if start[510:512] == b"\x55\xaa" and b"FAT" in (start[54:57], start[82:85]):
+        return _in_fat(image, start, gaps)
+    if start[1080:1082] == b"\x53\xef":
+        return False
+    # erofs and squashfs have no free space.
+    return gaps[0][0] < (size_declared_in(start) or 0)
+
+
+def _in_ext(ext: Ext, gaps: list[Range]) -> bool:
+    excused = ranges.merged(ext.bookkeeping())
+    size = ext.block_size
+    blocks = [(-(-start // size), end // size) for start, end in gaps]
+    for group in ext.groups:
+        first, last = group.blocks
+        near = [(max(start, first), min(end, last)) for start, end in blocks]
+        doubtful = [each for whole in near for each in ranges.outside(whole, excused)]
+        if not doubtful or (used := ext.used_blocks(group)) is None:
+            continue
+        if not used and group.free_blocks < last - first:
+            return True  # Its bitmap is missing too.
+        if any(used >> (start - first) & ((1 << (end - start)) - 1) for start, end in doubtful):
+            return True
+    return False
+
+
+def _in_f2fs(image: Data, superblock: bytes, gaps: list[Range]) -> bool:
+    """By the count of valid blocks in each segment. Both copies of the table must agree."""
+    size = 1 << min(field(superblock, 16), 16)
+    table, main = field(superblock, 80) * size, field(superblock, 92) * size
+    copy = field(superblock, 56) // 2 * _SEGMENT_BLOCKS * size
+    if any(start <= main and end == image.size for start, end in gaps):
+        return True
+    for segment in range(min(field(superblock, 68), image.size // (_SEGMENT_BLOCKS * size))):
+        first = main + segment * _SEGMENT_BLOCKS * size
+        present = ranges.outside((first, first + _SEGMENT_BLOCKS * size), gaps)
+        if (room := ranges.length(present) // size) < _SEGMENT_BLOCKS:
+            block, row = divmod(segment, size // _SIT_ROW)
+            at = table + block * size + row * _SIT_ROW
+            counts = [field(image.read(at + skip, 2), 0, 2) & 0x3FF for skip in (0, copy)]
+            if counts[0] > room and (counts[1] > room or not any(image.read(table + copy, size))):
+                return True
+    return False
+
+
+def _in_fat(image: Data, boot: bytes, gaps: list[Range]) -> bool:
+    sector = field(boot, 11, 2)
+    cluster, table = sector * boot[13], sector * field(boot, 14, 2)
+    table_size = sector * (field(boot, 22, 2) or field(boot, 36))
+    first = table + boot[16] * table_size + 32 * field(boot, 17, 2)
+    if not cluster:
+        return False
+    count = (sector * (field(boot, 19, 2) or field(boot, 32)) - first) // cluster
+    bits = 32 if not field(boot, 22, 2) else 16 if count >= 4085 else 12
+    for start, end in gaps:
+        low = max(-((first - start) // cluster), 0) + 2
+        high = min((end - first) // cluster, count, low + (1 << 22)) + 2
+        at = -(-low * bits // 8)
+        if low < high and image.read(table + at, high * bits // 8 - at).strip(b"\0"):
+            return True
+    return False
