@@ -15,14 +15,14 @@ from vold_py.errors import FAILURES, describe
 from vold_py.kernel import holders
 from vold_py.kernel.mountinfo import is_within
 from vold_py.startup.boot_step import BootStep
-from vold_py.startup.cryptfs.commands import CryptfsSyntaxError
+from vold_py.startup.cryptfs.syntax import CommandSyntaxError
 from vold_py.threads import in_thread, spawn
 from vold_py.volumes.manager import VolumeManager
 
 log = structlog.get_logger()
 
 _FOR_ANYONE = (("volume", "list"), ("volume", "wait"), ("status",), ("getprop",))
-_NEED_A_WORD = ("volume", "storage", "fstrim", "cryptfs", "setprop")
+_NEED_A_WORD = ("volume", "storage", "fstrim", "cryptfs", "checkpoint", "setprop")
 _LACKING = ("share", "asec", "obb", "xwarp")
 _TRIM_REPLY_SECONDS = 10.0
 
@@ -44,6 +44,7 @@ class Commands:
             "storage": self._storage,
             "fstrim": self._fstrim,
             "cryptfs": self._cryptfs,
+            "checkpoint": self._checkpoint,
             "dump": self._dump,
             "getprop": self._getprop,
             "setprop": self._setprop,
@@ -117,7 +118,7 @@ class Commands:
     async def _cryptfs(self, words: Sequence[str]) -> list[Reply]:
         try:
             answer = await self._boot.cryptfs.handle(words)
-        except CryptfsSyntaxError as error:
+        except CommandSyntaxError as error:
             return [Reply(500, str(error))]
         except FAILURES as error:
             log.warning("cryptfs_failed", command=words[0], error=describe(error))
@@ -125,6 +126,12 @@ class Commands:
         if isinstance(answer, list):
             return [Reply(code, text) for code, text in answer]
         return [Reply(213 if isinstance(answer, str) else 200, str(answer))]
+
+    async def _checkpoint(self, words: Sequence[str]) -> list[Reply]:
+        try:
+            return [Reply(200, str(await self._boot.checkpoints.handle(words)))]
+        except CommandSyntaxError as error:
+            return [Reply(500, str(error))]
 
     async def _dump(self, _words: Sequence[str]) -> list[Reply]:
         loops = ((each.name, each.read("loop/backing_file")) for each in sysfs.disks("loop"))
@@ -153,7 +160,7 @@ class Commands:
     async def _setprop(self, words: Sequence[str]) -> list[Reply]:
         if len(words) != 2:
             return [Reply(500, "Usage: setprop KEY VALUE")]
-        self._properties.set(*words)
+        await self._boot.set_property(*words)
         return [Reply(200, "Property set.")]
 
 
