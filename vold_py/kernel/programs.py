@@ -22,7 +22,9 @@ _KEPT_OUTPUT = 1 << 20
 _GRACE_SECONDS = 5.0
 
 DEBIAN_PACKAGES = {
+    "btrfs": "btrfs-progs",
     "cryptsetup": "cryptsetup-bin",
+    "debugfs": "e2fsprogs",
     "e2fsck": "e2fsprogs",
     "fsck.exfat": "exfatprogs",
     "fsck.f2fs": "f2fs-tools",
@@ -42,6 +44,7 @@ DEBIAN_PACKAGES = {
     "sfdisk": "fdisk",
     "tune2fs": "e2fsprogs",
     "wipefs": "util-linux",
+    "xfs_repair": "xfsprogs",
 }
 """Every program that vold-py may run, and the package that has it."""
 
