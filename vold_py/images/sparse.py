@@ -42,11 +42,6 @@ _SIGNATURE_SIZE = 8 << 10
 _ZEROS = Fill(bytes(4))
 
 
-class MissingPieceError(MediaError):
-    image: Data
-    """What there is of it."""
-
-
 class _Header(NamedTuple):
     end: int
     chunk_header_size: int
@@ -180,14 +175,12 @@ def _joined(pieces: list[_Piece], origin: str, *, more_expected: bool) -> Data:
     headless = bool(reaches) and min(reaches)[0] > 8192 and (len(pieces) > 1 or more_expected)
     if between and (more_expected or headless or gaps.lacks_data(image, between)):
         start, end = between[0] if headless else max(between, key=lambda gap: gap[1] - gap[0])
-        error = MissingPieceError(
+        raise MediaError(
             f"{origin} is only part of a sparse image: a piece is missing, for bytes {start} to "
             f"{end} of {size}",
             hint="put all the pieces in one folder under their own names; "
             "if there are no more, `simg2img` gives what there is",
         )
-        error.image = image
-        raise error
     for piece in pieces:
         has_chunk = any(chunk.kind == _CRC32 for chunk in piece.chunks)
         if has_chunk or piece.header.checksum:
@@ -222,6 +215,17 @@ def image(files: list[tuple[str, Data]], origin: str, *, more_expected: bool = F
     known = None if all(data.at_random for _, data in files) else size
     whole: Data = Later(make, (data for _, data in files), known, head)
     return whole
+
+
+def first_piece(source: Data, origin: str) -> tuple[Data, bool]:
+    """What the start of the file unpacks to on its own, and whether another piece follows."""
+    pieces = _pieces(source, origin)
+    first = next(pieces)
+    try:
+        has_more = next(pieces, None) is not None
+    except MediaError:
+        has_more = True
+    return Joined(first.runs, first.header.size), has_more
 
 
 def continues(first: Data, second: Data) -> bool:
