@@ -82,7 +82,7 @@ def sparse_pieces(raw, limit):
         return [path.read_bytes() for path in pieces]
 
 
-def _used(raw):
+def used_blocks(raw):
     """The ranges of blocks that are not all zeros."""
     found = []
     for block in range(len(raw) // BLOCK):
@@ -96,7 +96,7 @@ def _used(raw):
 
 def transfer_list(name, raw, *, brotli=True):
     """The files of a block OTA. The ranges are stored from the last to the first."""
-    used = _used(raw)[::-1]
+    used = used_blocks(raw)[::-1]
     blocks = b"".join(raw[start * BLOCK : end * BLOCK] for start, end in used)
     lines = ["4", len(blocks) // BLOCK, 0, 0, f"erase 2,0,{len(raw) // BLOCK}"]
     lines += [f"new 2,{start},{end}" for start, end in used]
@@ -119,7 +119,7 @@ def rawprogram(partitions, whole=(), *, sector=512):
         )
 
     for label, raw in partitions.items():
-        for number, (start, end) in enumerate(_used(raw), 1):
+        for number, (start, end) in enumerate(used_blocks(raw), 1):
             piece = raw[start * BLOCK : end * BLOCK]
             place(label, f"{label}_{number}.img", base + start * BLOCK, piece)
         base += len(raw)

@@ -1,0 +1,131 @@
+"""A sparse image is whole, or refused with the cause."""
+
+import random
+import struct
+import zlib
+
+import pytest
+
+from tests.harness import downloads, images, packages
+from tests.harness.machine import run
+from tests.images.conftest import FILES
+from vold_py.errors import MediaError
+from vold_py.images import sparse
+from vold_py.images.data import Memory
+
+BIG = {f"f{n}": random.Random(n).randbytes(300_000) for n in range(4)}
+
+
+def unpacked(*files):
+    whole = sparse.image([(f"piece {n}", Memory(each)) for n, each in enumerate(files)], "it")
+    whole.verify(thorough=True)
+    return whole.read(0, whole.size)
+
+
+def built(chunks, blocks, checksum=0):
+    header = struct.pack("<4s4H4I", sparse.MAGIC, 1, 0, 28, 12, 4096, blocks, len(chunks), checksum)
+    rows = (struct.pack("<H2xII", kind, n, 12 + len(data)) + data for kind, n, data in chunks)
+    return header + b"".join(rows)
+
+
+def without_free_space(raw):
+    """As Android's own tools write one: blocks of zeros are "don't care"."""
+    chunks, done = [], 0
+    for start, end in [*packages.used_blocks(raw), (len(raw) // 4096,) * 2]:
+        chunks += [
+            (0xCAC3, start - done, b""),
+            (0xCAC1, end - start, raw[start * 4096 : end * 4096]),
+        ]
+        done = end
+    return built([chunk for chunk in chunks if chunk[1]], done)
+
+
+@pytest.fixture(scope="module")
+def pieces(pair):
+    found = packages.sparse_pieces(pair[0], 50_000)
+    assert len(found) > 10
+    return found
+
+
+def numbered(pieces, name="system.img_sparsechunk.{}"):
+    return {name.format(n): piece for n, piece in enumerate(pieces)}
+
+
+def renamed(files):
+    return {"system.img": files.pop("system.img_sparsechunk.0")} | files
+
+
+WHOLE = {
+    "beside": numbered,
+    "concatenated by name": lambda p: {
+        "system.img": b"".join(v for _, v in sorted(numbered(p).items()))
+    },
+    "each signed": lambda p: {"system.img": b"".join(each + b"signed" * 40 for each in p)},
+    "first renamed": lambda p: renamed(numbered(p)),
+}
+IN_PART = {
+    "first alone": lambda p: {"system.img": p[0]},
+    "first alone by its name": lambda p: numbered(p[:1]),
+    "no first": lambda p: dict(list(numbered(p).items())[1:]),
+    "no last": lambda p: numbered(p[:-1]),
+    "no middle": lambda p: {k: v for k, v in numbered(p).items() if not k.endswith(".4")},
+    "no middle, concatenated": lambda p: {"system.img": b"".join(p[:4] + p[5:])},
+    "no last, concatenated": lambda p: {"system.img": b"".join(p[:-1])},
+    "no middle, first renamed": lambda p: renamed(
+        {k: v for k, v in numbered(p).items() if not k.endswith(".4")}
+    ),
+}
+
+
+@pytest.mark.parametrize("layout", WHOLE)
+def test_all_the_pieces_mount_whole(box, var, pieces, layout):
+    packages.lay_out(box.images, WHOLE[layout](pieces))
+    box.table("/dev/system /system ext4 ro wait\n")
+    box.mount_all().expect(0)
+    assert (box.root / "system/bin/big").read_bytes() == FILES["bin/big"]
+    box.umount_all().expect(0)
+
+
+@pytest.mark.parametrize("layout", IN_PART)
+def test_some_of_the_pieces_are_refused(box, var, pieces, layout):
+    packages.lay_out(box.images, IN_PART[layout](pieces))
+    box.table("/dev/system /system ext4 ro wait\n")
+    detail = box.mount_all().expect(255)["/system"]["detail"]
+    assert "piece" in detail and "missing" in detail
+    assert (box.mounts(), list(box.images.glob(".vold-py/*"))) == ([], [])
+
+
+@pytest.mark.parametrize("kind", ["ext4", "ext2", "erofs", "squashfs", "f2fs", "vfat", "super"])
+def test_free_space_is_told_from_a_missing_piece(tmp_path, kind):
+    options = {"ext4": ["-g", "2048"], "vfat": ["-F16"]}.get(kind, [])
+    raw = images.make(tmp_path / "raw", kind.replace("super", "ext4"), files=BIG, options=options)
+    raw = raw.read_bytes().ljust(2 << 20, b"\0")
+    raw = downloads.super_of({"system": raw}) if kind == "super" else raw
+    whole = without_free_space(raw)
+    assert unpacked(whole) == raw
+    run("simg2simg", packages.lay_out(tmp_path, {"in": whole}) / "in", tmp_path / "p", 400_000)
+    pieces = [path.read_bytes() for path in sorted(tmp_path.glob("p.*"))]
+    assert len(pieces) > 3 and unpacked(*pieces) == raw
+    for some in (pieces[:1], pieces[:2], pieces[:1] + pieces[2:]):
+        with pytest.raises(MediaError, match="a piece is missing"):
+            unpacked(*some)
+
+
+def test_a_numbered_backup_is_not_a_piece(box, pair):
+    files = {"system.img": packages.sparse(pair[0]), "system.img.1": packages.sparse(pair[1])}
+    packages.lay_out(box.images, files)
+    box.table("/dev/system /system ext4 ro wait\n")
+    box.mount_all().expect(0)
+    assert (box.root / "system/name").read_text() == "system"
+
+
+@pytest.mark.parametrize("in_header", [False, True])
+def test_its_crc_is_checked(in_header):
+    raw = bytes(range(256)) * 16 + b"abcd" * 2048 + bytes(4096)
+    chunks = [(0xCAC1, 1, raw[:4096]), (0xCAC2, 2, b"abcd"), (0xCAC3, 1, b"")]
+    crc = zlib.crc32(raw)
+    last = (0xCAC4, 0, struct.pack("<I", crc))
+    packed = built(chunks, 4, crc) if in_header else built([*chunks, last], 4)
+    assert unpacked(packed) == raw
+    with pytest.raises(MediaError, match="CRC-32"):
+        unpacked(packed.replace(b"abcd", b"abce"))
