@@ -19,7 +19,7 @@ from vold_py.filesystems import blank, drivers, gate, options
 from vold_py.filesystems.catalog import same_family
 from vold_py.filesystems.directories import make_directory
 from vold_py.fstab.model import Entry
-from vold_py.images import sparse
+from vold_py.images import places
 from vold_py.kernel import block, syscalls
 from vold_py.kernel.flags import MNT_DETACH, MS_RDONLY
 from vold_py.kernel.mountinfo import Mount, mount_at, read_mounts
@@ -32,11 +32,6 @@ _UNKNOWN_TO_LIBBLKID = ("yaffs2", "rawfs", "jffs2")
 
 class BlankError(MediaError):
     """The partition holds nothing at all."""
-
-
-def _mount_options(entry: Entry, device: str, warnings: list[str]) -> options.Options:
-    chosen = options.for_line(entry)
-    return chosen._replace(words=chosen.words + preparation.extra_options(entry, device, warnings))
 
 
 class Partition:
@@ -81,8 +76,14 @@ class Partition:
 
     def _mount_again(self, target: str) -> None:
         """Somewhere else. The first mount gave the warnings."""
-        chosen = _mount_options(self.entry, self._admitted.device, [])
+        chosen = self._options(self.entry, [])
         gate.mount(self._admitted, self._driver(self.entry.fs_type), target, chosen)
+
+    def _options(self, entry: Entry, warnings: list[str]) -> options.Options:
+        chosen = options.for_line(entry)
+        words = chosen.words + preparation.extra_options(entry, self._admitted.device, warnings)
+        words += () if entry.read_only else self._encryption.mount_words()
+        return chosen._replace(words=words)
 
     def _driver(self, fs_type: str) -> drivers.Driver:
         if fs_type not in self._drivers:
@@ -103,8 +104,10 @@ class Partition:
             except UnsupportedError as error:
                 raise UnsupportedError(f"{span.name} was found, but {error}") from None
         path = span.extents[0].path
-        if not entry.read_only and sparse.is_copy(path):
-            self.warnings.append(f"its image is sparse, so what is written goes to {path}")
+        if not entry.read_only and places.is_copy(path):
+            self.warnings.append(
+                f"its image is sparse or packed, so what is written goes to {path}"
+            )
         return span
 
     def _already(self, span: Span, existing: Mount) -> Outcome | None:
@@ -198,7 +201,7 @@ class Partition:
         entry = self._as_it_can_be(fs_type)
         target = make_directory(run.root, entry.mount_point)
         changes = preparation.prepare(run, entry, device, span.size, self.warnings)
-        chosen = _mount_options(entry, device, self.warnings)
+        chosen = self._options(entry, self.warnings)
         try:
             self.warnings += gate.mount(admitted, driver, target, chosen)
         except (MediaError, OSError):

@@ -18,6 +18,7 @@ BLOCK_ENCRYPTION_FLAGS = ("forceencrypt", "forcefdeorfbe", "encryptable")
 _ALWAYS = {"wait", "nofail", "latemount", "first_stage_mount", "notrim", "recoveryonly"}
 _WITH_A_DEVICE = {
     *("check", "slotselect", "slotselect_other", "logical", "readahead_size_kb"),
+    *("keydirectory", "metadata_encryption"),
     *VERITY_FLAGS,
     *BLOCK_ENCRYPTION_FLAGS,
 }
@@ -89,6 +90,8 @@ def idle_flags(entry: Entry) -> list[str]:
         used = _ALWAYS | _WITH_A_DEVICE
         used |= {"fileencryption"} if entry.fs_type in ("ext4", "f2fs") else set()
         used |= set() if entry.read_only else _BY_TYPE.get(entry.fs_type, {"formattable", "length"})
+        if not entry.read_only and (entry.text("checkpoint") == "block" or entry.fs_type == "f2fs"):
+            used |= {"checkpoint"}
     else:
         used = _ALWAYS | {*VERITY_FLAGS, "overlayfs_remove_missing_lowerdir"}
     idle = [flag for flag in entry.fs_mgr_flags if flag not in used]
@@ -157,6 +160,7 @@ def _protected_alike(group: list[Entry], properties: Mapping[str, str]) -> tuple
 def _paths_read(entry: Entry) -> Iterator[str]:
     """Paths in the tree that mounting this line reads, and that another line may provide."""
     yield from (entry.source, key_location(entry) or "", entry.text("avb_hashtree_digest"))
+    yield from (entry.text("keydirectory"), "/metadata/vold" if entry.has("checkpoint") else "")
     yield from entry.text("avb_keys").split(":")
     for option in entry.options:
         name, _, value = option.partition("=")

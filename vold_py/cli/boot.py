@@ -21,14 +21,19 @@ from vold_py.fstab.model import normal_path
 from vold_py.kernel.paths import Root
 
 
+def _full_path(images: str) -> str:
+    """A file keeps its own name, since that of a link may say which partition it is."""
+    return os.path.realpath(images) if os.path.isdir(images) else os.path.abspath(images)
+
+
 def settings_from(args: argparse.Namespace) -> BootSettings:
-    if args.images and not os.path.isdir(args.images):
-        raise UsageError(f"--images {args.images} is not a directory")
+    if args.images and not os.path.exists(args.images):
+        raise UsageError(f"--images {args.images} does not exist")
     if os.path.exists(args.root) and not os.path.isdir(args.root):
         raise UsageError(f"--root {args.root} is not a directory")
     return BootSettings(
         root=Root(args.root),
-        images=args.images and os.path.realpath(args.images),
+        images=args.images and _full_path(args.images),
         wait_timeout=args.wait_timeout,
         check_timeout=args.check_timeout,
         verity_key=args.verity_key and os.path.abspath(args.verity_key),
