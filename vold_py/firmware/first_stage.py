@@ -1,0 +1,106 @@
+"""What a phone knows before it has mounted anything: its slot, its ramdisk and its device tree."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from vold_py.errors import FAILURES, UsageError, describe
+from vold_py.firmware import boot_image, device_tree, ramdisk
+from vold_py.images.data import Data
+from vold_py.images.download import Download, Partition
+
+SLOT_PROPERTY = "ro.boot.slot_suffix"
+
+# A bootloader unpacks the ramdisks in this order, so a later one's file wins.
+_BOOT_IMAGES = ("vendor_boot", "vendor_kernel_boot", "boot", "init_boot")
+_TREE_IMAGES = ("dtb", "dt", "dtbo")
+_WANTED = re.compile(r".*/(fstab(\.[^/]+)?|verity_key)")
+
+
+class File(NamedTuple):
+    origin: str
+    """As it is shown: `vendor_boot:/first_stage_ramdisk/fstab.qcom`."""
+    content: bytes
+
+
+@dataclass
+class FirstStage:
+    files: dict[str, File] = field(default_factory=dict)
+    """The ramdisk's tables and its verity key, by path."""
+    tree_table: File | None = None
+    settings: dict[str, str] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+
+def has_filesystem(partition: Partition | None) -> bool:
+    try:
+        return partition is not None and "TYPE" in partition.identify()
+    except FAILURES:
+        return False
+
+
+def choose_slot(download: Download, properties: Mapping[str, str]) -> str:
+    """`_a`, unless the user says otherwise or only `_b` has data."""
+    if (given := properties.get(SLOT_PROPERTY)) is not None:
+        if given not in ("_a", "_b"):
+            raise UsageError(f"{SLOT_PROPERTY} is {given!r}", hint="a slot is _a or _b")
+        return given
+    slots = {name[-2:] for name in download.partitions}
+    if "_b" not in slots:
+        return "_a"
+    for name in ("system", "vendor"):
+        for slot in ("_a", "_b"):
+            if has_filesystem(download.find(name, slot)):
+                return slot
+    return "_a" if "_a" in slots or download.find("system", "_a") else "_b"
+
+
+def read(download: Download, slot: str) -> FirstStage:
+    """What cannot be read is a warning, since another stage may have the table."""
+    stage = FirstStage()
+    for name in _BOOT_IMAGES:
+        if partition := download.find(name, slot):
+            try:
+                _read_boot_image(stage, partition)
+            except FAILURES as error:
+                stage.warnings.append(f"no table was read from {partition.name}: {describe(error)}")
+    loose = {origin: data for origin, data in download.files.items() if origin.endswith(".dtb")}
+    for name, data in loose.items():
+        _read_tree_image(stage, name, data)
+    for name in _TREE_IMAGES:
+        if partition := download.find(name, slot):
+            _read_tree_image(stage, partition.name, partition.data)
+    return stage
+
+
+def _read_boot_image(stage: FirstStage, partition: Partition) -> None:
+    image = boot_image.parse(partition.data.settled().read)
+    if image is None:
+        return
+    stage.settings = image.settings | stage.settings
+    for section in image.device_trees:
+        try:
+            _read_trees(stage, partition.name, section)
+        except FAILURES as error:
+            stage.warnings.append(f"in {partition.name}, {describe(error)}")
+    for path, content in ramdisk.files(image.ramdisks, _WANTED.fullmatch).items():
+        stage.files[path] = File(f"{partition.name}:{path}", content)
+
+
+def _read_tree_image(stage: FirstStage, name: str, data: Data) -> None:
+    # A ramdisk with a table of the first stage is of an Android that has none in its device tree.
+    modern = any(b"first_stage_mount" in file.content for file in stage.files.values())
+    if stage.tree_table or modern:
+        return
+    try:
+        _read_trees(stage, name, data.settled().read(0, boot_image.MAX_SECTION))
+    except FAILURES as error:
+        stage.warnings.append(f"no table was read from {name}: {describe(error)}")
+
+
+def _read_trees(stage: FirstStage, name: str, data: bytes) -> None:
+    if stage.tree_table is None and (board := device_tree.first_board(data)):
+        stage.settings = board.settings | stage.settings
+        if board.table:
+            stage.tree_table = File(f"{name}:device tree", board.table.encode())
