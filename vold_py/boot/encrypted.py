@@ -22,6 +22,9 @@ from vold_py.protection.file_encryption import KeyState
 from vold_py.protection.key_locations import PHONE_ENCRYPTED, Vault
 
 _NEEDS_PASSWORD = "it is encrypted; `vdc cryptfs checkpw` and then `restart` open it"
+_PHONE_NEEDS_PASSWORD = (
+    "it is encrypted by its phone; `vdc cryptfs checkpw` and then `restart` open it"
+)
 _RESULT_OF_KEY = {
     KeyState.ABSENT: Result.NOT_ENCRYPTED,
     KeyState.AT_HAND: Result.DEFAULT_FILE_ENCRYPTED,
@@ -94,6 +97,7 @@ class Encryption:
         self._entry = entry
         self._warnings = warnings
         self._vault: Vault | None = None
+        self._by_password = False
 
     def open(
         self, held: contextlib.ExitStack, span: Span, existing: Mount | None, opener: Opener
@@ -105,11 +109,11 @@ class Encryption:
         if existing and not covered and entry.place != "/":
             raise deviceless.occupied(entry, existing)
         decrypted = None
-        if safe and safe.header:
-            mapping = None if covered else safe.mapping(self._run.loops)
-            if mapping is None:
-                return self._awaiting_password(safe)
-            decrypted = held.enter_context(nodes.node_of(mapping))
+        mapping = safe.mapping(self._run.loops) if safe and (safe.header or safe.footer) else None
+        if mapping and not covered:
+            decrypted, self._by_password = held.enter_context(nodes.node_of(mapping)), True
+        elif safe and (mapping or safe.header):
+            return self._awaiting_password(safe)
         mapped = decrypted or _checkpointed(held, self._run, entry, span, self._warnings)
         opened = opener(held, span, mapped)
         if opened.fs_type is None and (reason := self._why_locked(opened.device)):
@@ -129,7 +133,7 @@ class Encryption:
     def result(self, target: str, device: str) -> Result:
         """For the mount that was just made."""
         safe = self._vault
-        if safe and safe.header:
+        if self._by_password:
             return Result.MIGHT_BE_ENCRYPTED
         if safe and safe.stale_header:
             self._warnings.append("its key partition holds a header from data that is gone")
@@ -195,10 +199,12 @@ class Encryption:
     def _why_locked(self, device: str) -> str:
         """Why a device with no filesystem is taken to be encrypted; empty if it is not."""
         safe = self._vault
-        if not (safe or self._entry.has("keydirectory")) or (safe and safe.header):
+        if not (safe or self._entry.has("keydirectory")) or self._by_password:
             return ""
         if blank.is_erased(block.read_at(device, 0, 4096)):
             return ""
+        if safe and safe.footer:
+            return _PHONE_NEEDS_PASSWORD
         if safe is None or safe.phone_encrypted:
             return PHONE_ENCRYPTED
         if any(not name.startswith("crypto_") for name in blank.remnants(device)):
@@ -206,10 +212,9 @@ class Encryption:
         return "it looks encrypted, but no key of vold-py's is where its line says"
 
     def _awaiting_password(self, safe: Vault) -> Outcome:
-        assert safe.header is not None
         if not mapper.is_available():
             self._warnings.append("it cannot be unlocked here: this kernel has no device-mapper")
-        if safe.header.complete:
+        if safe.header is None or safe.header.complete:
             return self._locked(_NEEDS_PASSWORD, Result.MIGHT_BE_ENCRYPTED)
         reason = "its encryption was interrupted; `vdc cryptfs enablecrypto inplace ...` resumes it"
         if safe.header.password_type == "default":

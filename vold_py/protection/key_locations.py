@@ -17,6 +17,7 @@ from vold_py.kernel.paths import Root
 
 if TYPE_CHECKING:
     from vold_py.protection.luks import Header
+    from vold_py.protection.phone_footer import Footer
 
 FOOTER_SIZE = 1 << 20
 """Android's footer is 16 KiB, which no LUKS2 header fits in."""
@@ -37,6 +38,8 @@ class Vault(NamedTuple):
     """None also where a header is left over from data that has since been replaced."""
     stale_header: bool
     phone_encrypted: bool
+    footer: "Footer | None" = None
+    """The phone's, if its key is not bound to hardware and the data is not in the clear."""
 
     def mapping(self, loops: LoopPool) -> BlockDevice | None:
         """The decrypted device, if it has been unlocked."""
@@ -88,12 +91,20 @@ def inspect(location: str, span: Span, sources: Sources, root: Root) -> Vault:
         start = footer_start(span.size)
         data = span.cut(0, start)
         key: Span | None = span.cut(start, FOOTER_SIZE)._replace(name=f"the footer of {span.name}")
-        android = span.read(span.size - CRYPTO_FOOTER_SIZE, 4)
+        android = span.read(span.size - CRYPTO_FOOTER_SIZE, CRYPTO_FOOTER_SIZE)
     else:
         key, file = _find_key(location, sources, root)
-        android = key.read(0, 4) if key else b""
+        android = key.read(0, CRYPTO_FOOTER_SIZE) if key else b""
     header = luks.read_header(key) if key else None
-    beginning = data.read(0, 4096)
+    beginning = span.read(0, 4096)
     in_the_clear = is_erased(beginning) or size_declared_in(beginning) is not None
     stale = bool(header and header.started and in_the_clear)
-    return Vault(data, key, file, None if stale else header, stale, android in CRYPTO_FOOTER_MAGICS)
+    by_phone, footer = android.startswith(CRYPTO_FOOTER_MAGICS), None
+    if by_phone and header is None and not in_the_clear:
+        from vold_py.protection import phone_footer
+
+        footer = phone_footer.parse(android)
+    if footer:
+        room = span.size - CRYPTO_FOOTER_SIZE if location == "footer" else span.size
+        data = span.cut(0, room)
+    return Vault(data, key, file, None if stale else header, stale, by_phone, footer)

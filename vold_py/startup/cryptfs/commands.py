@@ -22,10 +22,7 @@ from vold_py.protection.luks import Secret, WrongPasswordError
 from vold_py.startup.boot_mounts import BootMounts
 from vold_py.startup.cryptfs import encrypting, fields, syntax, unlocking
 from vold_py.startup.cryptfs.syntax import DEFAULT
-from vold_py.startup.cryptfs.syntax import CommandSyntaxError as CryptfsSyntaxError
 from vold_py.threads import in_thread
-
-__all__ = ["PROGRESS_PROPERTY", "Cryptfs", "CryptfsSyntaxError"]
 
 log = structlog.get_logger()
 T = TypeVar("T")
@@ -85,6 +82,8 @@ class Cryptfs:
             state = await self._beside(unlocking.state_of)
         except UsageError:
             return 1
+        if state.block and state.block.footer:
+            return state.block.footer.completeness
         if state.block and state.block.header and not state.block.header.complete:
             return -2
         return 0 if state.password_type else 1

@@ -34,6 +34,9 @@ def check_encryptable(run: Run, step: Step, secret: Secret, *, wipe: bool) -> No
     safe = find_vault(run, step)
     if safe is None or entry.read_only:
         raise UsageError(f"{step.place} is read-only, or has no encryptable= or forceencrypt=")
+    if safe.footer:
+        hint = "`cryptfs checkpw` opens it; it was left alone"
+        raise MediaError(f"{step.place} is encrypted already, by its phone", hint=hint)
     if safe.phone_encrypted:
         raise MediaError(f"{step.place}: {PHONE_ENCRYPTED}")
     if safe.header and (safe.header.complete or wipe):

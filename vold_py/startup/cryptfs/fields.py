@@ -46,6 +46,8 @@ def _state(run: Run, step: Step | None) -> State:
 
 
 def _stored(state: State) -> dict[str, str]:
+    if state.block and state.block.footer:
+        return state.block.footer.fields
     stored = None
     if state.files:
         stored = durable.read(f"{state.files}/{fields.FILE}", fields.MAX_SIZE)

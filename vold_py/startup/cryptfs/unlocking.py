@@ -45,6 +45,8 @@ def state_of(run: Run, step: Step) -> State:
     safe = find_vault(run, step)
     if safe and safe.header:
         return State(block=safe, password_type=safe.header.password_type)
+    if safe and safe.footer:
+        return State(block=safe, password_type=safe.footer.password_type)
     if safe and safe.phone_encrypted:
         raise MediaError(f"{step.place}: {PHONE_ENCRYPTED}")
     return State()
@@ -74,6 +76,8 @@ def opens(run: Run, step: Step, secret: Secret, keep: contextlib.ExitStack | Non
     if state.block is None:
         key = file_keys.load(state.files or "")
         return bool(key and key.unwrap(secret.password))
+    if state.block.footer:
+        return _unlock_phones(run, step, state.block, secret, keep)
     try:
         _unlock(run, step, state.block, secret, keep)
     except WrongPasswordError:
@@ -100,6 +104,25 @@ def _unlock(
         keep.enter_context(luks.opened(safe.data.name, safe.key, data, secret, read_only=read_only))
 
 
+def _unlock_phones(
+    run: Run, step: Step, safe: Vault, secret: Secret, keep: contextlib.ExitStack | None
+) -> bool:
+    from vold_py.protection.phone_footer import CIPHER
+
+    assert safe.footer is not None
+    key = safe.footer.key_for(secret.password, safe.data)
+    if key and keep is not None and not safe.mapping(run.loops):
+        mapper.require("block encryption")
+        with contextlib.ExitStack() as held:
+            data, size = _beneath(held, run, step, safe), safe.footer.size
+            keep.enter_context(
+                mapper.crypt(
+                    safe.data.name, data, CIPHER, key, read_only=is_read_only(step), size=size
+                )
+            )
+    return key is not None
+
+
 def _beneath(held: contextlib.ExitStack, run: Run, step: Step, safe: Vault) -> str:
     entry = min(step.lines, key=lambda line: (line.read_only, line.text("checkpoint") != "block"))
     data = encrypted.beneath(held, run, entry, safe.data, [])
@@ -111,6 +134,9 @@ def change_password(run: Run, step: Step, old: Secret, new: Secret, kind: str) -
     """Raises WrongPasswordError, having written nothing."""
     state = encrypted_state(run, step)
     require_writable(step)
+    if state.block and state.block.footer:
+        message = f"{step.place} has its phone's crypto footer, which is never written"
+        raise UsageError(message, errno=errno.EROFS)
     if state.block:
         _change_block_password(run, state.block, old, new, kind)
         return
