@@ -1,7 +1,6 @@
 """However metadata is cut or corrupted, it is refused with a message, or read as it was."""
 
 import hashlib
-import io
 import lzma
 import struct
 
@@ -17,6 +16,7 @@ from vold_py.devices.span import Span
 from vold_py.errors import MediaError
 from vold_py.images import sparse
 from vold_py.images import super as super_image
+from vold_py.images.data import Memory
 from vold_py.protection import avb, file_keys, luks, verity
 from vold_py.protection.signatures import Key
 
@@ -148,9 +148,9 @@ def test_a_sparse_image(tmp_path):
     packed = (tmp_path / "sparse").read_bytes()
 
     def read(span):
-        with open(tmp_path / "out", "w+b") as target:
-            sparse.unpack(io.BytesIO(span.read(0, span.size)), target, lambda fraction: None)
-        return (tmp_path / "out").stat().st_size
+        whole = sparse.image([("it", Memory(span.read(0, span.size)))], "it").settled()
+        (tmp_path / "out").write_bytes(whole.read(0, whole.size))
+        return whole.size
 
     read(Span.of(f"{tmp_path}/sparse"))
     assert (tmp_path / "out").read_bytes() == raw.read_bytes()
