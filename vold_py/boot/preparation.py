@@ -36,13 +36,14 @@ def room(entry: Entry, partition_size: int) -> int:
     return size
 
 
-def format_partition(entry: Entry, device: str, partition_size: int) -> None:
+def format_partition(entry: Entry, device: str, partition_size: int, uuid: str = "") -> None:
     size = room(entry, partition_size)
     make_filesystem(
         formatter(entry.fs_type),
         device,
         size=size if size < block.size_of(device) else None,
         features=[feature for flag, feature in _FEATURE_OF_FLAG.items() if entry.has(flag)],
+        uuid=uuid,
     )
 
 

@@ -194,11 +194,13 @@ FILESYSTEMS = {
 }
 
 FORMATTABLE = tuple(name for name, each in FILESYSTEMS.items() if each.mkfs)
-HELPERS = frozenset(each.helper[0] for each in FILESYSTEMS.values() if each.helper)
-PROGRAMS = frozenset(
+FAT_SERVER = "fat_server.py"
+"""Our own helper, as its command line shows it."""
+HELPERS = frozenset({FAT_SERVER, *(each.helper[0] for each in FILESYSTEMS.values() if each.helper)})
+PROGRAMS = HELPERS | frozenset(
     command[0]
     for each in FILESYSTEMS.values()
-    for command in (each.inspect, each.repair, each.mkfs, each.helper)
+    for command in (each.inspect, each.repair, each.mkfs)
     if command
 )
 
