@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple, NoReturn
 
 from vold_py import __version__
-from vold_py.cli import EXIT_USAGE, options
+from vold_py.cli import EXIT_USAGE, firmware_arguments, options
 
 
 class Command(NamedTuple):
@@ -54,6 +54,35 @@ COMMANDS = {
         (f"sudo vold-py umount-all {_IMAGES}",),
         needs_root=True,
     ),
+    "open": Command(
+        "mount a firmware download as the phone's tree",
+        "firmware:open_",
+        (firmware_arguments.add_open,),
+        (
+            "sudo vold-py open ota.zip /tmp/phone",
+            "sudo vold-py open dump/ /tmp/phone --writable --prop ro.hardware=qcom",
+        ),
+        needs_root=True,
+    ),
+    "close": Command(
+        "undo open",
+        "firmware:close",
+        (firmware_arguments.add_close,),
+        ("sudo vold-py close /tmp/phone",),
+        needs_root=True,
+    ),
+    "inspect": Command(
+        "list the partitions of a firmware download",
+        "firmware_images:inspect",
+        (firmware_arguments.add_inspect,),
+        ("vold-py inspect ota.zip",),
+    ),
+    "extract": Command(
+        "write a download's partitions as raw images",
+        "firmware_images:extract",
+        (firmware_arguments.add_extract,),
+        ("vold-py extract ota.zip images/ boot vendor",),
+    ),
     "fstab": Command(
         "show and lint a table",
         "fstab:run",
@@ -86,7 +115,7 @@ COMMANDS = {
         needs_root=True,
     ),
 }
-_FIRST_EXAMPLES = ("demo", "doctor", "mount-all", "daemon")
+_FIRST_EXAMPLES = ("demo", "doctor", "open", "mount-all", "daemon")
 
 
 class _Unfitted(argparse.RawDescriptionHelpFormatter):

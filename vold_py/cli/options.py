@@ -64,7 +64,8 @@ def add_prop(parser: argparse.ArgumentParser) -> None:
 def add_boot(parser: argparse.ArgumentParser) -> None:
     add_root(parser)
     add = parser.add_argument
-    add("--images", metavar="DIR", type=path, help="take partitions from DIR/NAME.img")
+    text = "take partitions from SOURCE/NAME.img, or from a firmware download"
+    add("--images", metavar="SOURCE", type=path, help=text)
     add_prop(parser)
     add(
         "--wait-timeout",
