@@ -11,17 +11,19 @@ import tempfile
 import time
 from collections.abc import Iterator
 
-from vold_py.cli import output, status
+from vold_py.cli import firmware_demo, output, status
 from vold_py.control.client import Client
 from vold_py.devices import nodes, sysfs
 from vold_py.devices.loop import LoopPool, spare_slot
 from vold_py.devices.sysfs import BlockDevice
 from vold_py.errors import VoldError
-from vold_py.filesystems import drivers
+from vold_py.filesystems import drivers, gate
 from vold_py.filesystems.options import Options
+from vold_py.firmware import closing
 from vold_py.kernel import block, loop, programs, syscalls
 from vold_py.kernel.flags import MNT_DETACH, MS_RDONLY
 from vold_py.kernel.mountinfo import is_within, read_mounts
+from vold_py.kernel.paths import Root
 
 _MIB = 1 << 20
 _PATIENCE = 120.0
@@ -129,7 +131,7 @@ def _read_back(folder: str, driver: drivers.Driver) -> str:
     place = f"{folder}/check"
     os.mkdir(place)
     with LoopPool().attached(f"{folder}/card.img", read_only=True, offset=_MIB) as node:
-        drivers.mount(driver, node, place, Options(MS_RDONLY, ()))
+        gate.mount(gate.admit(node), driver, place, Options(MS_RDONLY, ()))
         try:
             with open(f"{place}/HELLO.TXT") as file:
                 return file.read()
@@ -138,7 +140,24 @@ def _read_back(folder: str, driver: drivers.Driver) -> str:
             drivers.await_helper_exit(node)
 
 
+def _open_download(folder: str) -> None:
+    firmware_demo.make_ota(f"{folder}/ota.zip")
+    with contextlib.chdir(folder), contextlib.ExitStack() as undo:
+        undo.callback(closing.close, "phone")
+        _say("An OTA zip, with its table inside the boot image: vold-py inspect ota.zip")
+        _command("main", "inspect", "ota.zip")
+        _say("vold-py open ota.zip phone")
+        _command("main", "open", "ota.zip", "phone")
+        _say(f"Read {firmware_demo.LINKER}, a link into /apex, then: vold-py close phone")
+        with open(Root("phone").resolve(firmware_demo.LINKER)) as file:
+            if (text := file.read()) != firmware_demo.LINKER_TEXT:
+                raise VoldError(f"the file reads as {text!r}")
+        print(text, end="")
+        _command("main", "close", "phone")
+
+
 def _demonstrate(folder: str, slot: BlockDevice, driver: drivers.Driver) -> None:
+    _open_download(folder)
     _make_images(folder)
     table = _TABLE.format(slot=slot.devpath)
     with open(f"{folder}/fstab", "w") as file:
