@@ -130,12 +130,13 @@ def refused_options(fs_type: str, options: list[str]) -> list[str]:
         os.close(context)
 
 
-def try_filesystem(fs_type: str, device: str) -> None:
+def try_filesystem(fs_type: str, device: str, *options: str) -> None:
     """Have the driver bring a filesystem up and down again, without mounting it anywhere."""
     context = _fsopen(fs_type)
     _check(context, f"open {fs_type}")
     try:
-        _check(_set_option(context, f"source={device}"), f"open {device}")
+        for option in (f"source={device}", *options):
+            _check(_set_option(context, option), f"open {device}")
         _check(_fsconfig(context, _FSCONFIG_CMD_CREATE, None, None), f"open {device}")
     finally:
         os.close(context)
