@@ -2,6 +2,7 @@
 
 import fnmatch
 import posixpath
+import re
 from collections.abc import Mapping
 from typing import Literal, NamedTuple
 
@@ -12,6 +13,9 @@ AUTO = -1
 
 RAW_TYPES = ("emmc", "mtd")
 """Types of partitions that hold no filesystem."""
+
+PLACEHOLDER = re.compile(r"(?<![${])\{(label|uuid)\}")
+"""In a volume's mount point. After `$` or `{`, it is a build's template instead."""
 
 FlagValue = str | int | bool
 
@@ -82,6 +86,15 @@ class Entry(NamedTuple):
     @property
     def all_partitions(self) -> bool:
         return self.text("voldmanaged").endswith(":all")
+
+    @property
+    def is_choosy(self) -> bool:
+        """Whether this `voldmanaged` line takes only certain filesystems."""
+        return self.has("fs_label") or self.has("fs_uuid")
+
+    @property
+    def is_template(self) -> bool:
+        return bool(PLACEHOLDER.search(self.mount_point))
 
     def matches(self, devpath: str) -> bool:
         """Whether this `voldmanaged` line names the disk with that DEVPATH."""

@@ -29,10 +29,11 @@ def parse(data: bytes, file: str = "fstab") -> Table:
     except UsageError as error:
         return Table(file, (), (Diagnostic(file, 0, "error", str(error)),))
     entries = []
+    android = any(lint.has_android_source(fields) for _, fields in rows)
     for number, fields in rows:
         warnings: list[str] = []
         try:
-            entry = _parse_line(number, fields, warnings)
+            entry = _parse_line(number, fields, warnings, android=android)
         except UsageError as error:
             diagnostics.append(Diagnostic(file, number, "error", str(error)))
         else:
@@ -55,7 +56,9 @@ def _rows(content: str) -> list[tuple[int, list[str]]]:
     return rows
 
 
-def _parse_line(number: int, fields: list[str], warnings: list[str]) -> Entry | None:
+def _parse_line(
+    number: int, fields: list[str], warnings: list[str], *, android: bool
+) -> Entry | None:
     if sum(map(len, fields)) > MAX_LINE_LENGTH:
         raise UsageError(f"the line is longer than the limit of {MAX_LINE_LENGTH} characters")
     comment = next((i for i, field in enumerate(fields) if field.startswith("#")), len(fields))
@@ -65,11 +68,13 @@ def _parse_line(number: int, fields: list[str], warnings: list[str]) -> Entry | 
     if fields[0] in ("map_mount", "asec") and len(fields) < 5:
         warnings.append(f"the legacy vold.fstab keyword {fields[0]} has no effect")
         return None
-    lint.require_android_layout(fields)
+    lint.require_android_layout(fields, android_table=android)
     warnings += lint.fields(fields)
     source, mount_point, fs_type, options, fs_mgr = fields[:5]
     flags, fs_options = read_mount_options(options.split(","))
-    fs_mgr_flags = _parse_fs_mgr_flags(fs_mgr, warnings)
+    fs_mgr_flags = (
+        {} if fs_mgr.isdigit() and len(fields) <= 6 else _parse_fs_mgr_flags(fs_mgr, warnings)
+    )
     entry = Entry(number, source, mount_point, fs_type, flags, fs_options, fs_mgr_flags)
     if entry.has("voldmanaged"):
         entry = _with_volume(entry, warnings)

@@ -41,7 +41,8 @@ def decode(data: bytes, file: str) -> tuple[str, list[Diagnostic]]:
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), _guess(data))
     if encoding == "utf-8":
         text = data.decode("utf-8-sig", "surrogateescape")
-        quirks += ["a byte-order mark"] * data.startswith(codecs.BOM_UTF8)
+        if data.startswith(codecs.BOM_UTF8):
+            quirks.append("a byte-order mark")
     else:
         text = data.decode(encoding, "replace")
         quirks.append(f"the {encoding.upper()} encoding")

@@ -32,6 +32,11 @@ def flag_words(flags: int) -> list[str]:
     return [word for word, bit in MOUNT_FLAGS.items() if bit & flags]
 
 
+def label_pattern(label: str) -> str:
+    """The value of `fs_label=` for a label, which may hold what a table's field cannot."""
+    return "".join(char if char.isprintable() and char not in " ,*?[" else "?" for char in label)
+
+
 def did_you_mean(word: str, known: Iterable[str]) -> str:
     """A suggestion to append to a message, or nothing."""
     import difflib
