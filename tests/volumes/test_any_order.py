@@ -26,10 +26,10 @@ def test_an_illegal_transition_raises():
 
 def test_no_order_of_events_gives_an_illegal_state_or_a_leaked_mount(box, card, start):
     slots = {label: box.slot() for label in LABELS}
-    masters = {"whole": card(mib=4), "blank": images.blank(box.path / "blank.img", 4)}
-    masters["partitioned"] = images.disk(
-        box.path / "disk.img", {1: ("L", 1), 2: ("L", card(mib=4))}
-    )
+    # A card that fails its check mounts read-only, and so cannot be given this directory.
+    whole = card(mib=4, files={".android_secure/app": "apk"})
+    masters = {"whole": whole, "blank": images.blank(box.path / "blank.img", 4)}
+    masters["partitioned"] = images.disk(box.path / "disk.img", {1: ("L", 1), 2: ("L", whole)})
     failing = box.path / "failing"
     box.shim("e2fsck", f'[ -e {failing} ] && exit 8; exec $real "$@"')
     daemon = start("".join(slot.line(label) for label, slot in slots.items()))
@@ -102,11 +102,12 @@ def test_no_order_of_events_gives_an_illegal_state_or_a_leaked_mount(box, card, 
             for label, slot in slots.items():
                 assert (last[label] == "0") == (not slot.device.size)
                 asec = "secure/asec" if label == "a" else "secure/asec.b"
-                wanted |= (
-                    {label, f"{label}/.android_secure", asec, "secure"}
-                    if last[label] == "4"
-                    else set()
-                )
+                if last[label] == "4":
+                    wanted |= {label, "secure"}
+                    # Only a card that was formatted here and never writable lacks the directory.
+                    top = box.root / "mnt" / label
+                    if os.access(top, os.W_OK) or (top / ".android_secure").exists():
+                        wanted |= {f"{label}/.android_secure", asec}
             assert sorted(mount.mount_point for mount in box.mounts()) == sorted(
                 f"{box.root}/mnt/{place}" for place in wanted
             )

@@ -8,7 +8,11 @@ from vold_py.volumes import events
 from vold_py.volumes.naming import Spec
 from vold_py.volumes.states import State
 
-_ANDROID_NAMES = {State.NoMedia: "No-Media", State.Idle: "Idle-Unmounted"}
+_ANDROID_NAMES = {
+    State.NoMedia: "No-Media",
+    State.Idle: "Idle-Unmounted",
+    State.Shared: "Shared-Unmounted",
+}
 _FAILURES = {
     errno.ENODATA: (610, "blank media"),
     errno.EIO: (611, "damaged media"),
@@ -40,6 +44,5 @@ def for_event(spec: Spec, event: events.Event) -> list[Reply]:
             if number not in _FAILURES:
                 return []
             code, what = _FAILURES[number]
-            return [
-                Reply(code, f"Volume {name} mount failed - {what}" + f": {reason}" * bool(reason))
-            ]
+            text = f"Volume {name} mount failed - {what}"
+            return [Reply(code, f"{text}: {reason}" if reason else text)]

@@ -3,9 +3,10 @@
 import asyncio
 import os
 
+from vold_py.boot.skeleton import mount_under
 from vold_py.devices import nodes
 from vold_py.devices.sysfs import format_dev
-from vold_py.kernel.mountinfo import mount_at, read_mounts
+from vold_py.kernel.mountinfo import read_mounts
 from vold_py.startup.boot_mounts import BootMounts
 from vold_py.threads import in_thread
 from vold_py.volumes.manager import VolumeManager
@@ -21,7 +22,7 @@ _stuck: set[str] = set()
 
 def describe_volume(volume: Volume, manager: VolumeManager, *, primary: bool = False) -> Row:
     mounted, job, entry = volume.mounted, volume.job, volume.spec.entry
-    dev = mounted.dev if mounted else job.disk.dev if job else None
+    dev = mounted.number if mounted else job.disk.dev if job else None
     return {
         "label": volume.spec.label,
         "mount_point": volume.spec.mount_point,
@@ -30,13 +31,19 @@ def describe_volume(volume: Volume, manager: VolumeManager, *, primary: bool = F
         "device": dev and manager.site.node_path(dev),
         "device_number": dev and format_dev(dev),
         "disk": job and job.disk.device.name,
+        "partition": mounted and mounted.device.name,
         "fs_type": mounted and mounted.identity.fs_type,
         "fs_label": mounted and mounted.identity.label,
         "fs_uuid": mounted and mounted.identity.uuid,
         "driver": mounted and mounted.driver,
         "read_only": bool(mounted and mounted.read_only),
         "error": volume.error or None,
-        "warnings": list(mounted.warnings) if mounted else [],
+        "warnings": list(filter(None, (*mounted.warnings, volume.writeback.warning)))
+        if mounted
+        else [],
+        "repairs": list(volume.repairs),
+        "encryption": (mounted and mounted.encryption) or None,
+        "locked": volume.locked,
         "primary": primary or entry.has("noemulatedsd"),
         "removable": not entry.has("nonremovable"),
         "size": job and job.disk.device.size,
@@ -71,12 +78,13 @@ async def _measure(row: Row) -> None:
 
 async def snapshot(manager: VolumeManager, boot_mounts: BootMounts) -> Row:
     primary = boot_mounts.properties.is_true("vold.debug.default_primary")
+    manager.follow_mounts()  # A filesystem that stops writing after an error sends no news.
     volumes = [describe_volume(each, manager, primary=primary) for each in manager.volumes()]
     mounts, now = [], read_mounts()
     outcomes = boot_mounts.outcomes()
     for outcome in outcomes:
-        path = boot_mounts.settings.root.resolve(outcome.mount_point)
-        found = mount_at(path, now) if outcome.outcome != "failed" else None
+        path = boot_mounts.settings.root.resolve(outcome.place)
+        found = mount_under(path, now) if outcome.outcome != "failed" else None
         if found and outcome.fs_type != "swap":
             device = nodes.device_of(found)
             row: Row = {
@@ -93,6 +101,10 @@ async def snapshot(manager: VolumeManager, boot_mounts: BootMounts) -> Row:
     await asyncio.gather(*map(_measure, measured))
     return {
         "volumes": volumes,
+        "passed_over": [
+            {"disk": disk, "volume": label, "reason": reason}
+            for disk, label, reason in manager.passed_over()
+        ],
         "mounts": mounts,
         "entries": [outcome.as_json() for outcome in outcomes],
         "properties": dict(boot_mounts.properties),

@@ -6,7 +6,7 @@ import errno
 import functools
 import os
 from collections.abc import Iterator
-from ctypes import POINTER, byref, c_char_p, c_int, c_int64, c_size_t, c_void_p
+from ctypes import POINTER, byref, c_char_p, c_int, c_int64, c_size_t, c_uint64, c_void_p
 from typing import NamedTuple
 
 from vold_py.errors import UnsupportedError
@@ -47,6 +47,7 @@ _SIGNATURES: dict[str, tuple[type | None, tuple[type, ...]]] = {
     "partition_get_type_string": (c_char_p, (c_void_p,)),
     "partition_get_name": (c_char_p, (c_void_p,)),
     "partition_get_uuid": (c_char_p, (c_void_p,)),
+    "partition_get_flags": (c_uint64, (c_void_p,)),
     "partition_is_extended": (c_int, (c_void_p,)),
 }
 
@@ -62,6 +63,8 @@ class TableEntry(NamedTuple):
     name: str
     uuid: str
     extended: bool
+    flags: int = 0
+    """A GPT row's attributes, or an MBR row's boot flag."""
 
 
 @functools.cache
@@ -151,6 +154,7 @@ def partition_table(path: str) -> list[TableEntry]:
                 name=os.fsdecode(blkid.blkid_partition_get_name(row) or b""),
                 uuid=os.fsdecode(blkid.blkid_partition_get_uuid(row) or b""),
                 extended=bool(blkid.blkid_partition_is_extended(row)),
+                flags=blkid.blkid_partition_get_flags(row),
             )
             for row in rows
         ]

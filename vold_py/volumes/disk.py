@@ -5,31 +5,18 @@ import errno
 import os
 import threading
 from collections.abc import Collection
-from typing import NamedTuple
 
+from vold_py.devices import probe
+from vold_py.devices.probe import Identity
 from vold_py.devices.sysfs import BlockDevice
-from vold_py.errors import BusyError, MediaError, VoldError
+from vold_py.errors import FAILURES, BusyError, MediaError, VoldError
+from vold_py.filesystems import gate
 from vold_py.fstab.model import AUTO
-from vold_py.kernel import blkid, block
+from vold_py.kernel import block
 from vold_py.kernel.blkid import TableEntry
+from vold_py.volumes import readers, sharing
+from vold_py.volumes.layout import Layout, arrange, read_table
 from vold_py.volumes.site import Site
-
-_NOT_DATA = {
-    *("0xef", "c12a7328-f81f-11d2-ba4b-00a0c93ec93b"),  # EFI system
-    *("0x27", "de94bba4-06d1-4d40-a16a-bfd50179d6ac"),  # Windows recovery
-    *("0x82", "0657fd6d-a4ab-43c4-84e5-0933c84b4f4f"),  # Linux swap
-    "e3c9e316-0b5c-4db8-817d-f92df00215ae",  # Microsoft reserved
-    "21686148-6449-6e6f-744e-656564454649",  # BIOS boot
-}
-_JUMPS = (b"\xeb", b"\xe9")
-"""The first byte of a FAT, exFAT or NTFS boot sector."""
-
-
-class Layout(NamedTuple):
-    partitions: dict[int, BlockDevice]
-    """By number. Empty for a card without a table."""
-    data: list[int]
-    """The partitions that may hold a user's files."""
 
 
 class Disk:
@@ -67,45 +54,23 @@ class Disk:
     def survey(self) -> Layout:
         """Read the partition table, and bring the kernel's idea of it up to date."""
         node = self.node(self.device)
+        readers.require_disc(self.device, node)
         with self._lock, block.opened(node):
-            rows, whole = self._read_table(node)
-            if rows or whole:
+            table = read_table(node, self.device.size)
+            rows = table.rows
+            if rows or table.whole:
                 self._tell_kernel(node, rows)
             found = {each.partition_number: each for each in self.device.partitions()}
-        if whole:
-            return Layout({}, [])
-        if rows:
-            found = {n: each for n, each in found.items() if n in rows and _agree(each, rows[n])}
-        for partition in found.values():
+            if rows and not (found or table.iso_size):
+                raise MediaError(f"the kernel takes none of the partitions of {self.device.name}")
+            if rows:
+                found = {
+                    n: each for n, each in found.items() if n in rows and _agree(each, rows[n])
+                }
+            layout = arrange(node, table, found)
+        for partition in layout.partitions.values():
             self.node(partition)
-        data = [
-            number for number in found if number not in rows or rows[number].type not in _NOT_DATA
-        ]
-        # A stick with nothing but an EFI partition is a stick with files on it.
-        return Layout(found, data or list(found))
-
-    def _read_table(self, node: str) -> tuple[dict[int, TableEntry], bool]:
-        """The table's rows, or else whether a filesystem takes the whole disk.
-
-        A boot sector can pass for a table, as exFAT's does, and a table can be written into an
-        old boot sector. Where both are seen, the table counts only if it leads to a filesystem.
-        """
-        size = self.device.size
-        rows = {
-            row.number: row
-            for row in blkid.partition_table(node)
-            if 0 < row.start < size and row.size and not row.extended
-        }
-        if rows and block.read_at(node, 0, 1) not in _JUMPS:
-            return rows, False
-        whole = blkid.identify(node) != {}
-
-        def holds_something(row: TableEntry) -> bool:
-            return blkid.identify(node, row.start, min(row.size, size - row.start)) != {}
-
-        if whole and not any(map(holds_something, rows.values())):
-            return {}, True
-        return rows, False
+        return layout
 
     def _tell_kernel(self, node: str, rows: dict[int, TableEntry]) -> None:
         """Some kernels parse no tables, and keep the last card's partitions on a loop device."""
@@ -128,24 +93,54 @@ class Disk:
                 try:
                     block.add_partition(node, row.number, row.start, size)
                 except OSError as error:
-                    if error.errno not in (
-                        errno.EBUSY,
-                        errno.EINVAL,
-                    ):  # Just added, or overlapping.
+                    # These say that it has just been added, or overlaps another.
+                    if error.errno not in (errno.EBUSY, errno.EINVAL):
                         raise
-        if rows and not self.device.partitions():
-            raise MediaError(f"the kernel takes none of the partitions of {self.device.name}")
 
-    def candidates(self, layout: Layout, partition: int) -> list[BlockDevice]:
-        if partition == AUTO:
-            return [layout.partitions[number] for number in layout.data] or [self.device]
-        if partition == 0:
-            return [self.device]
-        if partition not in layout.partitions:
-            raise MediaError(
-                f"{self.device.name} has no partition {partition}", errno=errno.ENODATA
+    def identity(self, device: BlockDevice) -> Identity | None:
+        """None also if it cannot be told: a mount looks again, and reports the reason."""
+        with contextlib.suppress(*FAILURES):
+            node = self.node(device)
+            readers.require_disc(self.device, node)
+            return probe.identify(node)
+        return None
+
+    def part(self, layout: Layout, number: int) -> BlockDevice:
+        if number == 0:
+            return self.device
+        if number not in layout.partitions:
+            raise MediaError(f"{self.device.name} has no partition {number}", errno=errno.ENODATA)
+        return layout.partitions[number]
+
+    def candidates(
+        self, layout: Layout, partition: int, excluded: Collection[int] = ()
+    ) -> list[BlockDevice]:
+        numbers = (
+            [n for n in layout.data if n not in excluded] if partition == AUTO else [partition]
+        )
+        if not numbers:
+            raise VoldError(
+                f"no partition of {self.device.name} is meant to be mounted automatically",
+                hint="a line with voldmanaged=LABEL:NUMBER mounts one even so",
+                errno=errno.EPERM,
             )
-        return [layout.partitions[partition]]
+        return [self.part(layout, number) for number in numbers]
+
+    def require_unused(
+        self, devices: Collection[BlockDevice], named_at_boot: Collection[int]
+    ) -> None:
+        with self._lock:
+            for device in devices:
+                self._require_unused(device, named_at_boot)
+
+    def _require_unused(self, device: BlockDevice, named_at_boot: Collection[int]) -> None:
+        hint = "it was not touched; narrow the line's pattern, or name a free partition"
+        if {device.dev, self.dev} & set(named_at_boot):
+            raise BusyError(f"{device.name} belongs to a line of the boot table", hint=hint)
+        try:
+            gate.require_free(self.node(device))
+        except BusyError:
+            raise BusyError(f"{device.name} is in use elsewhere", hint=hint) from None
 
     def take(
         self,
@@ -158,13 +153,9 @@ class Disk:
         with self._lock:
             others = [devices for owner, devices in self._taken.copy().items() if owner != label]
             for device in dict.fromkeys((*guarded, *wanted)):
-                if device not in wanted and any(device in devices for devices in others):
-                    continue
-                hint = "it was not touched; narrow the line's pattern, or name a free partition"
-                if {device.dev, self.dev} & set(named_at_boot):
-                    raise BusyError(f"{device.name} belongs to a line of the boot table", hint=hint)
-                if block.is_claimed(self.node(device)):
-                    raise BusyError(f"{device.name} is in use elsewhere", hint=hint)
+                if device in wanted or not any(device in devices for devices in others):
+                    sharing.refuse_if_shared(device)
+                    self._require_unused(device, named_at_boot)
             self._taken[label] = wanted
 
     def note_adopted(self, label: str, device: BlockDevice) -> None:

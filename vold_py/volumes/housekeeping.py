@@ -4,10 +4,18 @@ import itertools
 import os
 
 from vold_py.errors import describe
+from vold_py.volumes.job import Job
 from vold_py.volumes.layers import SECURE_DIR
+from vold_py.volumes.opening import ADOPTED
 
 _LEGACY_SECURE_DIR = "android_secure"
 _AUTORUN = "autorun.inf"
+
+
+def is_wanted(job: Job, encryption: str) -> bool:
+    """Android does none of this to a card that it has adopted."""
+    as_found = job.spec.entry.has("asfound") or encryption == ADOPTED
+    return job.site.settings.secure_dir and not as_found
 
 
 def prepare(place: str) -> list[str]:

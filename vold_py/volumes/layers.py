@@ -23,12 +23,12 @@ class Layers(NamedTuple):
     """Someone else's mounts on the card, or of it."""
 
 
-def find(site: Site, place: str, dev: int) -> Layers:
+def find(site: Site, place: str, dev: int, mounts: list[Mount] | None = None) -> Layers:
     """`place` is the mount point, or the staging directory, as the host names it.
 
     Nothing is looked up by name: on FAT, the cover may show under an 8.3 alias.
     """
-    mounts = read_mounts()
+    mounts = mounts or read_mounts()
     by_id = {mount.id: mount for mount in mounts}
     same = [mount for mount in mounts if mount.dev == dev]
     card = next((mount for mount in same if mount.mount_point == place), None)
@@ -37,16 +37,21 @@ def find(site: Site, place: str, dev: int) -> Layers:
     if card is None:
         return Layers(None, [], binds, [])
     children = [mount for mount in mounts if mount.parent_id == card.id]
-    covers = [m for m in children if m.fs_type == "tmpfs" and "mode=000" in m.super_options]
+    covers = [m for m in children if _is_cover(m)]
 
     def groups(mount: Mount) -> set[str]:
         parent = by_id.get(mount.parent_id)
         return {tag.partition(":")[2] for tag in parent.propagation} - {""} if parent else set()
 
     # A copy that came by propagation goes the same way.
-    copies = [m for m in same if m is card or (m.root == "/" and groups(m) & groups(card))]
+    copies = [m for m in same if m is card or (m.root == card.root and groups(m) & groups(card))]
     foreign = [m for m in (*children, *same) if m not in (*covers, *binds, *copies)]
     return Layers(card, covers, binds, foreign)
+
+
+def _is_cover(mount: Mount) -> bool:
+    modes = {"mode=000", "mode=555"} & set(mount.super_options)
+    return mount.fs_type == "tmpfs" and mount.read_only and bool(modes)
 
 
 @contextlib.contextmanager
@@ -72,19 +77,21 @@ def bind_secure_dir(site: Site, spec: Spec, place: str) -> None:
         syscalls.mount(None, asec, flags=MS_PRIVATE)  # Or the cover would propagate onto it.
 
 
-def cover_secure_dir(place: str) -> None:
+def cover_secure_dir(spec: Spec, place: str) -> None:
+    """With `asfound` the empty cover can be listed, so that a copy of the whole card succeeds."""
+    mode = "555" if spec.entry.has("asfound") else "000"
     with _secure_dir(place) as target:
         flags = MS_RDONLY | MS_NOSUID | MS_NODEV | MS_NOEXEC
-        syscalls.mount("tmpfs", target, "tmpfs", flags, "size=0,mode=000,uid=0,gid=0")
+        syscalls.mount("tmpfs", target, "tmpfs", flags, f"size=0,mode={mode},uid=0,gid=0")
 
 
-def restore(site: Site, spec: Spec, place: str, dev: int) -> None:
-    """Put back whichever of the bind and the cover a mounted card lacks."""
+def restore(site: Site, spec: Spec, place: str, dev: int) -> bool:
+    """Put back whichever of the bind and the cover a mounted card lacks. False if it needs none."""
     if not (site.settings.secure_dir and has_secure_dir(place)):
-        return
+        return False
     layers = find(site, place, dev)
     if not layers.covers:
-        cover_secure_dir(place)
+        cover_secure_dir(spec, place)
     if not layers.binds:
         with site.staging(spec.label) as uncovered:
             syscalls.bind(place, uncovered)
@@ -93,6 +100,7 @@ def restore(site: Site, spec: Spec, place: str, dev: int) -> None:
                 bind_secure_dir(site, spec, uncovered)
             finally:
                 syscalls.umount2(uncovered, MNT_DETACH)
+    return True
 
 
 def detach(site: Site, place: str, dev: int) -> None:

@@ -6,52 +6,33 @@ and make its volumes what sysfs and the table now say.
 
 import asyncio
 import contextlib
-import errno
 import itertools
-import os
 from collections.abc import Callable, Collection, Sequence
-from typing import NamedTuple
 
 import structlog
 
 from vold_py.devices import sysfs
 from vold_py.devices.loop import attachment_of
 from vold_py.devices.sysfs import BlockDevice
-from vold_py.errors import FAILURES, VoldError, describe
-from vold_py.fstab.model import Entry, normal_path
+from vold_py.errors import describe
+from vold_py.fstab.model import Entry
 from vold_py.kernel import syscalls
 from vold_py.kernel.mountinfo import read_mounts
-from vold_py.kernel.programs import Cancellation
 from vold_py.threads import in_thread, spawn
-from vold_py.volumes import naming, readers, recovery
-from vold_py.volumes.disk import Disk, Layout
-from vold_py.volumes.job import Job
+from vold_py.volumes import naming, readers, recovery, selection
+from vold_py.volumes.binding import Binding, automount
 from vold_py.volumes.naming import Spec
+from vold_py.volumes.recovery import Leftover
+from vold_py.volumes.roster import Roster
+from vold_py.volumes.seating import Seating
 from vold_py.volumes.site import Site
 from vold_py.volumes.states import State
 from vold_py.volumes.volume import Listener, Volume
 
 log = structlog.get_logger()
 
-
-class _Basis(NamedTuple):
-    lines: list[Entry]
-    partitions: set[tuple[int, str, int]]
-
-
-class _Binding:
-    """A card, and the volumes that it has now."""
-
-    def __init__(self, disk: Disk) -> None:
-        self.disk = disk
-        self.volumes: list[Volume] = []
-        self.basis: _Basis | None = None
-        """The lines and partitions that the volumes were made from."""
-        self.departure: asyncio.Task[None] | None = None
-
-    def is_intact(self) -> bool:
-        mounts = filter(None, (volume.mounted for volume in self.volumes))
-        return self.disk.is_present() and all(each.device.dev == each.dev for each in mounts)
+_TURN_SECONDS = 5.0
+"""How long a disk waits for its name behind an earlier one that is slow to be read."""
 
 
 class VolumeManager:
@@ -59,66 +40,55 @@ class VolumeManager:
         self, site: Site, listener: Listener, named_at_boot: Callable[[], Collection[int]]
     ) -> None:
         self.site = site
-        self._listener = listener
+        self.roster = Roster(site.root, listener)
+        self.volumes, self.find = self.roster.volumes, self.roster.find
+        self.lookup = self.roster.lookup
         self._named_at_boot = named_at_boot
         self._lines: list[Entry] = []
-        self._volumes: dict[str, Volume] = {}
-        self._bindings: dict[str, _Binding] = {}
-        self._seats: dict[tuple[str, int], str] = {}
-        """The DEVPATH of the disk that is the Nth on the line with a label."""
+        self._seating = Seating(site.root)
+        self._bindings: dict[str, Binding] = {}
+        self._leftovers: dict[str, list[Leftover]] = {}
         self._stale: set[str] = set()
         self._watchers: dict[str, asyncio.Task[None]] = {}
-        self._polling_checked: set[str] = set()
+        self._polling = readers.Polling()
         self._running = False
 
-    def volumes(self) -> list[Volume]:
-        """In table order, each line's further volumes after its first."""
-        order = {line.label: index for index, line in reversed(list(enumerate(self._lines)))}
+    def siblings(self, volume: Volume) -> list[Volume]:
+        """All the volumes of its disk, itself too."""
+        bindings = self._bindings.values()
+        return next((list(each.volumes) for each in bindings if volume in each.volumes), [volume])
 
-        def position(volume: Volume) -> tuple[int, int, str]:
-            label = volume.spec.label
-            return order.get(volume.spec.entry.label, len(order)), len(label), label
-
-        return sorted(self._volumes.values(), key=position)
-
-    def find(self, name: str) -> Volume:
-        """By label, or by mount point as either the table or the host names it."""
-        for volume in self._volumes.values():
-            place = volume.spec.mount_point
-            if name == volume.spec.label or (
-                name.startswith("/") and normal_path(name) in (place, self.site.root.resolve(place))
-            ):
-                return volume
-        hint = f"the volumes are {', '.join(self._volumes) or 'none'}"
-        raise VoldError(f"no volume is named {name}", hint=hint, errno=errno.ENOENT)
+    def passed_over(self) -> list[tuple[str, str, str]]:
+        """The disk, the label that it did not get, and the reason."""
+        return [
+            (each.disk.device.name, label, reason)
+            for each in self._bindings.values()
+            for label, reason in each.last.in_use.items()
+        ]
 
     def set_lines(self, lines: Sequence[Entry]) -> None:
-        self._lines = list(lines)
+        self._lines = [naming.placed(line, self.site.settings.auto_dir) for line in lines]
+        self._seating.lines = self._lines
         self._list_empty_slots()
         self._hint_all()
 
     def _list_empty_slots(self) -> None:
-        """Each label is listed even without a card. Further volumes come and go with theirs."""
-        first = {line.label or "": line for line in reversed(self._lines)}
-        for label, volume in list(self._volumes.items()):
-            if volume.job is None and label not in first:
-                del self._volumes[label]
-        for label, line in first.items():
-            spec = naming.spec_for(line, self._first_label())
-            volume = self._volumes.setdefault(label, Volume(spec, self._listener))
-            if volume.job is None:
-                volume.respecify(spec)
+        self.roster.list_empty_slots(list(map(self._seating.spec_for, self._lines)))
 
-    def _first_label(self) -> str:
-        return (self._lines[0].label or "") if self._lines else ""
+    def _lines_for(self, device: BlockDevice) -> list[Entry]:
+        lines = selection.lines_for(self._lines, device.devpath)
+        if readers.is_disc_drive(device):
+            return [naming.for_disc_drive(line, device.devpath) for line in lines]
+        return lines
 
     async def coldboot(self) -> None:
         """Take over what an earlier daemon left, and look at the disks that are here already."""
-        for devpath, mount in await in_thread(lambda: recovery.clean_up(self.site)):
-            for line in naming.lines_for(self._lines, devpath):
-                base = self.site.root.resolve(naming.base_mount_point(line))
-                if ordinal := naming.ordinal_of(base, mount.mount_point):
-                    self._seats[line.label or "", ordinal] = devpath
+        for left in await in_thread(lambda: recovery.clean_up(self.site, self._lines)):
+            disk = left.device.disk
+            if lines := self._lines_for(disk):
+                self._leftovers.setdefault(disk.devpath, []).append(left)
+                owner = (disk.devpath, left.device.partition_number)
+                self._seating.inherit(lines, owner, left.path, left.label)
         self._running = True
         for disk in self._managed_disks():
             for device in (disk, *disk.partitions()):
@@ -129,15 +99,44 @@ class VolumeManager:
 
     def _managed_disks(self) -> list[BlockDevice]:
         disks = sorted(sysfs.disks(), key=lambda disk: (len(disk.name), disk.name))
-        return [disk for disk in disks if naming.lines_for(self._lines, disk.devpath)]
+        return [disk for disk in disks if self._lines_for(disk)]
 
     def _hint_all(self) -> None:
-        for devpath in (*self._bindings, *(disk.devpath for disk in self._managed_disks())):
+        managed = (disk.devpath for disk in self._managed_disks())
+        for devpath in (*self._bindings, *self._leftovers, *managed):
             self.hint(devpath)
 
-    async def rescan(self) -> None:
+    async def rescan(self, *, asked: bool = False) -> None:
+        """A disk that was in use is somebody's, so it gets another chance only if that is asked."""
+        for binding in self._bindings.values():
+            if asked and (binding.last.in_use or not binding.volumes):
+                binding.recheck = True
         self._hint_all()
         await self.settled()
+
+    async def resurvey(self, volume: Volume) -> None:
+        """Read its card again, and remake the card's volumes. Nothing is mounted by this."""
+        await self._recheck([each for each in self._bindings.values() if volume in each.volumes])
+
+    async def refresh(self, volume: Volume) -> None:
+        """Before a mount: others may have changed the card, or let go of it, unannounced."""
+
+        def in_doubt(binding: Binding) -> bool:
+            if volume not in binding.volumes:
+                return volume.job is None and volume.spec.label in binding.last.in_use
+            lines = self._lines_for(binding.disk.device)
+            changed = binding.basis != binding.basis_now(lines)
+            return volume.state == State.Idle and (changed or bool(binding.last.identities))
+
+        await self._recheck(list(filter(in_doubt, self._bindings.values())))
+
+    async def _recheck(self, bindings: list[Binding]) -> None:
+        devpaths = [binding.disk.device.devpath for binding in bindings]
+        for binding, devpath in zip(bindings, devpaths, strict=True):
+            binding.recheck = binding.hands_off = True
+            self.hint(devpath)
+        if watchers := [self._watchers[each] for each in devpaths if each in self._watchers]:
+            await asyncio.wait(watchers)
 
     async def settled(self) -> None:
         """Wait until every disk hinted at so far has its volumes. Their mounts may go on."""
@@ -145,10 +144,11 @@ class VolumeManager:
             await asyncio.wait(self._watchers.values())
 
     def hint(self, devpath: str) -> None:
-        if self._running and (devpath in self._bindings or naming.lines_for(self._lines, devpath)):
+        device = BlockDevice(devpath)
+        if self._running and (devpath in self._bindings or self._lines_for(device)):
             self._stale.add(devpath)
             if devpath not in self._watchers:
-                self._watchers[devpath] = spawn(self._watch(BlockDevice(devpath)))
+                self._watchers[devpath] = spawn(self._watch(device))
 
     async def _watch(self, device: BlockDevice) -> None:
         try:
@@ -159,7 +159,7 @@ class VolumeManager:
             del self._watchers[device.devpath]
 
     async def _look_at(self, device: BlockDevice) -> None:
-        self._enable_polling(device)
+        self._polling.ensure(device)
         if readers.is_reader(device) and (device.devpath in self._bindings or not device.size):
             await in_thread(lambda: readers.revalidate(device))
         binding = self._bindings.get(device.devpath)
@@ -167,10 +167,11 @@ class VolumeManager:
             await self._depart(binding)
             binding = None
         if binding is None:
+            leftovers = self._leftovers.pop(device.devpath, [])
             if readers.has_stale_partitions(device):
                 await in_thread(lambda: readers.drop_partitions(device))
-            if not device.size or not naming.lines_for(self._lines, device.devpath):
-                return self._free_seats(device.devpath)
+            if not device.size or not self._lines_for(device):
+                return self._seating.release(device.devpath)
             with contextlib.suppress(OSError):
                 if (attachment := attachment_of(device)) and attachment.is_ours:
                     return None
@@ -178,22 +179,14 @@ class VolumeManager:
             gone = [each for each in self._bindings.values() if not each.disk.is_present()]
             if gone:
                 await asyncio.wait([self._depart(each) for each in gone])
-            binding = self._bindings[device.devpath] = _Binding(Disk(device, self.site))
-        return await self._furnish(binding)
+            binding = Binding(device, self.site, self._named_at_boot, leftovers)
+            self._bindings[device.devpath] = binding
+        try:
+            return await self._furnish(binding)
+        finally:
+            binding.seated.set()
 
-    def _enable_polling(self, device: BlockDevice) -> None:
-        if not device.dev:
-            self._polling_checked.discard(device.devpath)
-        elif device.devpath not in self._polling_checked:
-            self._polling_checked.add(device.devpath)
-            try:
-                if readers.enable_polling(device):
-                    log.info("media_polling_enabled", disk=device.name)
-            except OSError as error:
-                hint = "cards in it are noticed only by `vdc volume rescan`"
-                log.warning("media_polling_off", disk=device.name, error=describe(error), hint=hint)
-
-    def _depart(self, binding: _Binding) -> asyncio.Task[None]:
+    def _depart(self, binding: Binding) -> asyncio.Task[None]:
         async def depart() -> None:
             devpath = binding.disk.device.devpath
             try:
@@ -201,95 +194,70 @@ class VolumeManager:
                 await in_thread(lambda: self.site.remove_nodes(binding.disk))
             finally:
                 del self._bindings[devpath]
-                self._free_seats(devpath)
+                self._seating.release(devpath)
                 self._list_empty_slots()
 
         binding.departure = binding.departure or spawn(depart())
         return binding.departure
 
-    def _free_seats(self, devpath: str) -> None:
-        self._seats = {seat: each for seat, each in self._seats.items() if each != devpath}
+    async def _take_turn(self, binding: Binding, lines: list[Entry]) -> None:
+        """Disks are read side by side, but those of one line are named in the order they came."""
+        labels = {line.label for line in lines}
+        earlier = itertools.takewhile(lambda each: each is not binding, self._bindings.values())
+        rivals = [
+            each
+            for each in earlier
+            if not each.seated.is_set()
+            and any(line.label in labels for line in self._lines_for(each.disk.device))
+        ]
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(_TURN_SECONDS):
+                for rival in rivals:
+                    await rival.seated.wait()
 
-    def _seat(self, line: Entry, devpath: str) -> int:
-        label = line.label or ""
-        for (seated, ordinal), each in self._seats.items():
-            if (seated, each) == (label, devpath):
-                return ordinal
-        named = {each.label for each in self._lines} - {label}
-        for ordinal in itertools.count(1):
-            if (label, ordinal) not in self._seats and f"{label}-{ordinal}" not in named:
-                break
-        self._seats[label, ordinal] = devpath
-        return ordinal
-
-    async def _furnish(self, binding: _Binding) -> None:
+    async def _furnish(self, binding: Binding) -> None:
         """Give a card the volumes that its lines and its partitions call for."""
-        disk = binding.disk
-        lines = naming.lines_for(self._lines, disk.device.devpath)
-        before, now = binding.basis, _basis(lines, disk)
+        disk, devpath = binding.disk, binding.disk.device.devpath
+        lines = self._lines_for(disk.device)
+        before, now = binding.basis, binding.basis_now(lines)
         # Partitions that only go are a card on its way out, which is not to be opened again.
-        if before and before.lines == now.lines and now.partitions <= before.partitions:
+        same = before and before.lines == now.lines and now.partitions <= before.partitions
+        if same and not binding.recheck:
             return
-        seats = [(line, self._seat(line, disk.device.devpath)) for line in lines]
-        layout = None
-        with contextlib.suppress(*FAILURES):  # A mount surveys again, and reports the reason.
-            layout = await in_thread(disk.survey) if lines else None
+        hands_off, binding.recheck, binding.hands_off = binding.hands_off, False, False
+        survey = await in_thread(lambda: binding.survey(lines))
+        await self._take_turn(binding, lines)
         if binding.departure or not disk.is_present() or not self._running:
-            self._stale.add(disk.device.devpath)
+            self._stale.add(devpath)
             return
-        binding.basis = _basis(lines, disk)
-        data = layout.data if layout else []
-        first = self._first_label()
-        specs = [spec for line, seat in seats for spec in naming.specs_for(line, first, seat, data)]
-        await self._retire(binding, specs)
+        hands_off = hands_off or binding.was_rewritten(survey)
+        hands_off = hands_off or any(volume.released for volume in binding.volumes)
+        for label in survey.in_use.keys() - binding.last.in_use.keys():
+            reason = survey.in_use[label]
+            log.warning("passed_over", disk=disk.device.name, volume=label, reason=reason)
+        binding.basis, binding.last = binding.basis_now(lines), survey
+        specs = self._seating.assign(devpath, survey.shares, survey.identities)
+        binding.seated.set()
+        await binding.retire(specs)
         for spec in specs:
-            await self._provide(binding, spec, layout)
-        wanted = self.site.settings.automount and self._running
-        if wanted and not any(volume.released for volume in binding.volumes):
-            for volume in binding.volumes:
-                spawn(_automount(volume, layout))
-        if not binding.volumes:
-            await self._depart(binding)
-
-    async def _retire(self, binding: _Binding, specs: list[Spec]) -> None:
-        """A volume that no line calls for goes, unless it is busy: then it stays with its card."""
-        for volume in [
-            each for each in binding.volumes if each.spec.label not in {s.label for s in specs}
-        ]:
-            await volume.wind_down(unmount=True)
-            if volume.state == State.Idle and not binding.departure:
-                binding.volumes.remove(volume)
-                await volume.remove()
+            await binding.provide(self.roster, spec, survey.layout)
+        binding.forget_leftovers()
+        self._seating.release(devpath, [*specs, *(volume.spec for volume in binding.volumes)])
         self._list_empty_slots()
-
-    async def _provide(self, binding: _Binding, spec: Spec, layout: Layout | None) -> None:
-        volume = self._volumes.get(spec.label) or Volume(spec, self._listener)
-        if volume in binding.volumes:
-            volume.respecify(spec)
-            return
-        job = Job(
-            self.site, spec, binding.disk, self._named_at_boot, Cancellation(), Cancellation()
-        )
-        adopted = None
-        if binding.disk.inherited or os.path.ismount(job.target):
-            with contextlib.suppress(*FAILURES):
-                adopted = await in_thread(lambda: recovery.adopt(job))
-        if not (binding.departure or self._volumes.get(spec.label, volume).job):
-            self._volumes[spec.label] = volume
-            binding.volumes.append(volume)
-            volume.insert(job, partitioned=bool(layout and layout.partitions), adopted=adopted)
+        for volume in binding.volumes:
+            if hands_off:
+                volume.released = volume.released or volume.state == State.Idle
+            elif self.site.settings.automount and self._running:
+                spawn(automount(volume, survey.layout))
+        if not (lines or binding.volumes):
+            await self._depart(binding)
 
     def follow_mounts(self) -> None:
         """The mount table has changed, perhaps by someone else's hand."""
-        mounted = [volume for volume in self._volumes.values() if volume.state == State.Mounted]
-        now = {(each.mount_point, each.dev): each for each in read_mounts()} if mounted else {}
+        mounted = [volume for volume in self.volumes() if volume.state == State.Mounted]
+        mounts = read_mounts() if mounted else []
         for volume in mounted:
-            assert volume.mounted is not None
-            found = now.get((self.site.root.resolve(volume.spec.mount_point), volume.mounted.dev))
-            if found:
-                volume.mounted = volume.mounted._replace(read_only=found.read_only)
-            else:
-                volume.follow_unmount()
+            volume.follow(mounts)
 
     async def stop(self, *, keep_mounts: bool) -> None:
         self._running = False
@@ -298,14 +266,15 @@ class VolumeManager:
         await asyncio.gather(
             *(
                 volume.wind_down(unmount=not (keep_mounts or volume.spec.entry.has("nonremovable")))
-                for volume in self._volumes.values()
+                for volume in self.volumes()
             )
         )
         for binding in self._bindings.values():
             if not any(volume.mounted for volume in binding.volumes):
                 self.site.remove_nodes(binding.disk)
-        for volume in self._volumes.values():
+        for volume in self.volumes():
             if volume.mounted:
+                await volume.writeback.stop()
                 await self._leave_mounted(volume.spec)
         self.site.close()
 
@@ -315,18 +284,3 @@ class VolumeManager:
         except OSError as error:
             log.warning("flush_failed", volume=spec.label, error=describe(error))
         log.info("left_mounted", volume=spec.label, path=spec.mount_point)
-
-
-def _basis(lines: list[Entry], disk: Disk) -> _Basis:
-    parts = {
-        (each.partition_number, each.read("start"), each.size) for each in disk.device.partitions()
-    }
-    return _Basis([line._replace(line=0) for line in lines], parts)
-
-
-async def _automount(volume: Volume, layout: Layout | None) -> None:
-    with contextlib.suppress(VoldError):  # It has been logged and broadcast, or it is mounted.
-        if volume.state == State.Checking:
-            await volume.finish_work()  # That attempt saw the partitions as they were before.
-        if volume.state == State.Idle and not volume.released:
-            await volume.mount(layout)

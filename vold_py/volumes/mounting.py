@@ -4,28 +4,43 @@ import contextlib
 import errno
 import os
 import time
+from typing import NamedTuple
 
-from vold_py.devices import probe
+import structlog
+
+from vold_py.devices import nodes
 from vold_py.devices.sysfs import BlockDevice
-from vold_py.errors import FAILURES, BusyError, MediaError, UnsupportedError, VoldError, describe
-from vold_py.filesystems import drivers, options
-from vold_py.filesystems.catalog import FILESYSTEMS, Filesystem
-from vold_py.filesystems.check import Checker
-from vold_py.filesystems.directories import make_directory
+from vold_py.errors import FAILURES, BusyError, MediaError, VoldError, describe
+from vold_py.filesystems import drivers, gate, options, repair
+from vold_py.filesystems.catalog import Filesystem
 from vold_py.filesystems.drivers import Driver
+from vold_py.filesystems.gate import Admission
 from vold_py.filesystems.options import Options
-from vold_py.kernel import block, holders, syscalls
+from vold_py.filesystems.repair import Verdict
+from vold_py.kernel import holders, syscalls
 from vold_py.kernel.flags import MS_RDONLY
 from vold_py.kernel.mountinfo import mount_at, read_mounts
-from vold_py.volumes import housekeeping, layers, recovery
-from vold_py.volumes.disk import Layout
+from vold_py.volumes import examining, housekeeping, layers, opening, places, recovery
 from vold_py.volumes.job import Job, Mounted
 from vold_py.volumes.layers import SECURE_DIR
+from vold_py.volumes.layout import Layout
+from vold_py.volumes.opening import Opened
 
+log = structlog.get_logger()
+
+LOCKED = (errno.ENOKEY, errno.EKEYREJECTED)
 _MOVE_TRIES = 5
 _MOVE_PAUSE = 0.25
 _ALIASES = (SECURE_DIR.upper(), "ANDROI~1")
 _ENDS_THE_SEARCH = (errno.ECANCELED, errno.ENODEV, errno.EBUSY, errno.ETIMEDOUT, errno.ENXIO)
+_DAMAGE = (errno.EIO, errno.EUCLEAN, errno.EBADMSG, errno.EINVAL, errno.ENOENT, errno.EROFS)
+
+
+class _Staged(NamedTuple):
+    dev: int
+    read_only: bool
+    bound: bool
+    warnings: list[str]
 
 
 def mount(job: Job, layout: Layout | None) -> Mounted:
@@ -39,12 +54,13 @@ def mount(job: Job, layout: Layout | None) -> Mounted:
         # A re-read of the table takes the partitions away for a moment, and brings the same back.
         return _mount(job, None)
     except BaseException:
+        places.remove(job)
         job.site.tidy()
         raise
 
 
 def _mount(job: Job, layout: Layout | None) -> Mounted:
-    target = make_directory(job.site.root, job.spec.mount_point)
+    target = places.make(job)
     if os.path.ismount(target):
         if adopted := recovery.adopt(job):
             return adopted
@@ -54,87 +70,125 @@ def _mount(job: Job, layout: Layout | None) -> Mounted:
             raise BusyError(f"{other.source} is mounted on {job.spec.mount_point} already")
     layout = layout or job.disk.survey()
     recovery.settle_strays(job, layout)
-    failures: list[VoldError | OSError] = []
+    failures: list[VoldError] = []
     for device in job.free_candidates(layout):
         try:
-            mounted = _mount_device(job, device)
+            mounted = _mount_device(job, layout, device)
         except FAILURES as error:
             if error.errno in _ENDS_THE_SEARCH:
                 raise
             failures.append(VoldError(f"{device.name}: {describe(error)}", errno=error.errno))
         else:
             passed = [f"passed over {each}" for each in failures if each.errno != errno.ENODATA]
+            passed += opening.passed_over(job, layout.rows, device)
             return mounted._replace(warnings=(*mounted.warnings, *passed))
     raise min(failures, key=lambda each: (each.errno != errno.EIO, each.errno == errno.ENODATA))
 
 
-def _mount_device(job: Job, device: BlockDevice) -> Mounted:
-    node = job.disk.node(device)
-    identity = probe.identify(node)
-    if identity is None:
-        hint = f"`vdc volume format {job.spec.label}` would make one, erasing what is there"
-        raise MediaError("no filesystem was found", hint=hint, errno=errno.ENODATA)
-    filesystem = FILESYSTEMS.get(identity.fs_type)
-    if filesystem is None:
-        hint = f"cards may hold {', '.join(FILESYSTEMS)}"
-        raise UnsupportedError(f"it holds {identity.fs_type}, which is not mounted", hint=hint)
-    driver = drivers.choose(filesystem.name, job.site.settings.fuse_vfat)
-    chosen = options.for_card(filesystem, job.spec.entry)
-    warnings: list[str] = []
-    if not _check(job, filesystem, node, warnings):
-        chosen = chosen._replace(flags=chosen.flags | MS_RDONLY)
-    dev = os.stat(node).st_rdev
-    read_only = _stage_and_move(job, driver, node, chosen, warnings)
-    return Mounted(device, dev, identity, driver.name, read_only, tuple(warnings))
-
-
-def _check(job: Job, filesystem: Filesystem, node: str, warnings: list[str]) -> bool:
-    """Whether the card may be written to. Raises MediaError if it may not even be mounted."""
-    settings = job.site.settings
-    checker = Checker(
-        filesystem, node, settings.check_timeout, job.interrupt, job.abort, job.disk.require_present
+def _mount_device(job: Job, layout: Layout, device: BlockDevice) -> Mounted:
+    number, row = device.dev, layout.rows.get(device.partition_number)
+    reason = examining.why_never_written(job, layout, device)
+    frozen = bool(reason) or job.spec.entry.read_only
+    with opening.opened(job, device, row, password=job.password, read_only=frozen) as opened:
+        identity = opened.admission.identity
+        filesystem = examining.filesystem_of(job, layout, opened.node, identity)
+        assert identity is not None
+        driver = drivers.choose(filesystem.name, job.site.settings.fuse_vfat)
+        chosen = options.for_card(filesystem, job.spec.entry)
+        reason = reason or opened.admission.read_only_because
+        verdict = _check(job, filesystem, opened.node, may_write=not (frozen or reason))
+        warnings = [*opened.warnings, *_account(job, filesystem, verdict, reason, frozen=frozen)]
+        if not verdict.writable:
+            chosen = chosen._replace(flags=chosen.flags | MS_RDONLY)
+        job.site.note_volume(number, job.spec.label, job.target)
+        try:
+            staged = _stage_and_move(job, driver, opened, chosen)
+        except FAILURES as error:
+            broken = verdict.damaged or opened.admission.read_only_because
+            if not (broken and error.errno in _DAMAGE):
+                raise
+            why = verdict.reason or reason
+            raise MediaError(f"the {filesystem.name} filesystem is damaged ({why})") from None
+    return Mounted(
+        *(device, number, staged.dev, identity, driver.name, staged.read_only),
+        warnings=(*warnings, *staged.warnings),
+        repairs=verdict.changes,
+        encryption=opened.encryption,
+        bound=staged.bound,
     )
-    clean = filesystem.is_clean(node)
-    wanted = settings.check == "always" or (settings.check == "dirty" and not clean)
-    reason = ""
-    if block.is_write_protected(node):
-        reason = "the card is write-protected"
-    elif not (clean or filesystem.repair):
-        reason = f"its {filesystem.name} is marked dirty; check it in Windows, and eject it there"
-    may_write = not (reason or job.spec.entry.read_only)
-    try:
-        if wanted and may_write and filesystem.repair:
-            warnings += ["it was repaired"] * checker.mend()
-        elif wanted and (problem := checker.inspect()):
-            reason = f"{reason or 'it cannot be repaired here'}, and has faults ({problem})"
-    except UnsupportedError as error:
-        reason = reason or f"it cannot be checked: {error}"
-    warnings += [f"mounted read-only: {reason}"] * bool(reason)
-    return may_write and not reason
 
 
-def _stage_and_move(
-    job: Job, driver: Driver, node: str, chosen: Options, warnings: list[str]
-) -> bool:
-    """Returns whether the mount is read-only."""
-    site, dev = job.site, os.stat(node).st_rdev
+def _check(job: Job, filesystem: Filesystem, node: str, *, may_write: bool) -> Verdict:
+    settings = job.site.settings
+    verdict = repair.admit(
+        examining.checker_for(job, filesystem, node),
+        policy=settings.repair,
+        check="always" if job.distrusted else settings.check,
+        may_write=may_write,
+    )
+    if verdict.changes:
+        log.warning("repaired", volume=job.spec.label, changes=list(verdict.changes))
+    return verdict
+
+
+def _account(
+    job: Job, filesystem: Filesystem, verdict: Verdict, reason: str, *, frozen: bool
+) -> list[str]:
+    """The warnings that a check leads to. `reason` is what ruled writing out before it."""
+    warnings = ["it was repaired"] if verdict.changes else []
+    if reasons := "; ".join(filter(None, (reason, verdict.reason))):
+        if verdict.damaged and filesystem.repair and not (frozen or reason):
+            reasons += f"; `vdc volume repair {job.spec.label}` repairs it, at that cost"
+        warnings.append(f"mounted read-only: {reasons}")
+    return warnings
+
+
+def _stage_and_move(job: Job, driver: Driver, opened: Opened, chosen: Options) -> _Staged:
+    site = job.site
     with site.staging(job.spec.label) as staging, contextlib.ExitStack() as undo:
         job.interrupt.check()
         job.disk.require_present()
-        if driver.helper:
-            undo.callback(drivers.await_helper_exit, node)
-        undo.callback(layers.detach, site, staging, dev)
-        warnings += _mount_or_read_only(driver, node, staging, chosen)
+        undo.callback(_let_go, driver, opened.node)
+        undo.callback(_unstage, job, staging)
+        warnings = _mount_or_read_only(driver, _by_usual_name(opened), staging, chosen)
+        dev = _dev_at(staging, opened.node)
         read_only = _is_read_only(driver, staging)
         if read_only and not (chosen.flags & MS_RDONLY or any("read-only" in w for w in warnings)):
             warnings.append("mounted read-only: its driver would not write to it")
-        if site.settings.secure_dir:
-            warnings += [] if read_only else housekeeping.prepare(staging)
-            warnings += _hide(job, driver, staging)
+        if housekeeping.is_wanted(job, opened.encryption) and not read_only:
+            warnings += housekeeping.prepare(staging)
+        bound = site.settings.secure_dir and _hide(job, driver, staging, warnings)
         job.abort.check()
         _move(staging, job.target, dev)
         undo.pop_all()
-    return read_only
+    return _Staged(dev, read_only, bound, warnings)
+
+
+def _by_usual_name(opened: Opened) -> Admission:
+    """umount(8) finds a device in the mount table by name, so that is /dev/sda1 if it can be."""
+    usual = f"/dev/{opened.device.name}"
+    if opened.encryption or not nodes.is_node_for(usual, os.stat(opened.node).st_rdev):
+        return opened.admission
+    return opened.admission._replace(device=usual)
+
+
+def _dev_at(staging: str, node: str) -> int:
+    dev = syscalls.cached_device_of(staging)
+    if dev != os.stat(node).st_rdev and (found := mount_at(staging, read_mounts())):
+        return found.dev  # On btrfs, the files of each subvolume show yet another number.
+    return dev
+
+
+def _unstage(job: Job, staging: str) -> None:
+    if found := mount_at(staging, read_mounts()):
+        layers.detach(job.site, staging, found.dev)
+
+
+def _let_go(driver: Driver, node: str) -> None:
+    if driver.helper:
+        drivers.await_helper_exit(node)
+    with contextlib.suppress(*FAILURES):
+        gate.release(node)
 
 
 def _is_read_only(driver: Driver, staging: str) -> bool:
@@ -143,29 +197,33 @@ def _is_read_only(driver: Driver, staging: str) -> bool:
     return not os.access(staging, os.W_OK)  # On FAT, statvfs would read the whole table.
 
 
-def _mount_or_read_only(driver: Driver, node: str, staging: str, chosen: Options) -> list[str]:
-    warnings = []
-    if not chosen.flags & MS_RDONLY:
-        try:
-            return drivers.mount(driver, node, staging, chosen)
-        except OSError as error:
-            if error.errno not in (errno.EROFS, errno.EACCES):
-                raise
-        warnings.append("mounted read-only: the card refuses writes")
-    with block.writes_refused(node):
-        read_only = chosen._replace(flags=chosen.flags | MS_RDONLY)
-        return warnings + drivers.mount(driver, node, staging, read_only)
+def _mount_or_read_only(
+    driver: Driver, admitted: Admission, staging: str, chosen: Options
+) -> list[str]:
+    try:
+        return gate.mount(admitted, driver, staging, chosen)
+    except OSError as error:
+        if error.errno == errno.ENOENT and not os.path.exists(admitted.device):
+            raise VoldError(f"{admitted.device} has gone", errno=errno.ENXIO) from None
+        if chosen.flags & MS_RDONLY or error.errno not in (errno.EROFS, errno.EACCES):
+            raise
+    read_only = chosen._replace(flags=chosen.flags | MS_RDONLY)
+    warnings = gate.mount(admitted, driver, staging, read_only)
+    return ["mounted read-only: the card refuses writes", *warnings]
 
 
-def _hide(job: Job, driver: Driver, staging: str) -> list[str]:
+def _hide(job: Job, driver: Driver, staging: str, warnings: list[str]) -> bool:
+    """Returns whether there was anything to bind and cover."""
     if not layers.has_secure_dir(staging):
-        odd = os.path.lexists(f"{staging}/{SECURE_DIR}")
-        return [f"{SECURE_DIR} is not a directory, so it is neither bound nor covered"] * odd
+        if os.path.lexists(f"{staging}/{SECURE_DIR}"):
+            warnings.append(f"{SECURE_DIR} is not a directory, so it is neither bound nor covered")
+        return False
     layers.bind_secure_dir(job.site, job.spec, staging)
-    layers.cover_secure_dir(staging)
+    layers.cover_secure_dir(job.spec, staging)
     # A kernel driver knows that these are the same directory. A FUSE helper hides that from it.
     leaks = [name for name in _ALIASES if driver.helper and os.path.isdir(f"{staging}/{name}")]
-    return [f"through {driver.name}, {SECURE_DIR} can still be reached as {name}" for name in leaks]
+    warnings += [f"through {driver.name}, {SECURE_DIR} can still be reached as {n}" for n in leaks]
+    return True
 
 
 def _move(staging: str, target: str, dev: int) -> None:

@@ -4,7 +4,7 @@ import contextlib
 import os
 import stat
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Literal, NamedTuple
 
 from vold_py.devices.nodes import is_node_for
@@ -19,6 +19,7 @@ from vold_py.kernel.paths import Root
 from vold_py.volumes.naming import NODES, SECURE_AREA, STAGING
 
 _DISKSEQ = "trusted.vold-py.diskseq"
+_VOLUME = "trusted.vold-py.volume"
 
 
 class VolumeSettings(NamedTuple):
@@ -41,6 +42,9 @@ class Site:
     def __init__(self, settings: VolumeSettings) -> None:
         self.settings = settings
         self.root = settings.root
+        self.release_dependents: Callable[[int, Literal["ask", "force", "gone"]], None]
+        """Unmounts the containers that lie on a card, given its number in mountinfo."""
+        self.release_dependents = lambda dev, how: None
         self._lock = threading.Lock()
         self._nodes: dict[int, tuple[object, str]] = {}
         self._area_ready = False
@@ -72,6 +76,22 @@ class Site:
         with contextlib.suppress(OSError):
             return os.getxattr(self.node_path(dev), _DISKSEQ).decode()
         return None
+
+    def note_volume(self, dev: int, label: str, path: str) -> None:
+        """The node also remembers where it is mounted, and as which volume."""
+        with contextlib.suppress(OSError):
+            os.setxattr(self.node_path(dev), _VOLUME, os.fsencode(f"{label} {path}"))
+
+    def noted_volumes(self) -> dict[str, list[tuple[int, str]]]:
+        """For each path, the devices that were last mounted there, and their volumes' labels."""
+        noted: dict[str, list[tuple[int, str]]] = {}
+        folder = self.root.resolve(NODES)
+        for name in os.listdir(folder) if os.path.isdir(folder) else ():
+            with contextlib.suppress(OSError):
+                node = f"{folder}/{name}"
+                label, _, path = os.fsdecode(os.getxattr(node, _VOLUME)).partition(" ")
+                noted.setdefault(path, []).append((os.stat(node).st_rdev, label))
+        return noted
 
     def remove_nodes(self, owner: object) -> None:
         """A number that has passed to another card keeps its node."""

@@ -13,17 +13,19 @@ class State(enum.IntEnum):
     Mounted = 4
     Unmounting = 5
     Formatting = 6
+    Shared = 7
 
 
 TRANSITIONS = {
     State.NoMedia: {State.Pending, State.Idle},
     State.Pending: {State.Idle},
     # Idle goes straight to Mounted when an earlier daemon's mount is adopted.
-    State.Idle: {State.Checking, State.Formatting, State.Mounted, State.NoMedia},
+    State.Idle: {State.Checking, State.Formatting, State.Mounted, State.Shared, State.NoMedia},
     State.Checking: {State.Mounted, State.Idle},
     State.Mounted: {State.Unmounting},
     State.Unmounting: {State.Idle, State.Mounted},
     State.Formatting: {State.Idle},
+    State.Shared: {State.Idle},
 }
 
 

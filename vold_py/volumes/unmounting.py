@@ -3,25 +3,28 @@
 import contextlib
 import errno
 import os
-import signal
 import time
 
-from vold_py.errors import BusyError, MediaError, describe
-from vold_py.filesystems import drivers
+from vold_py.errors import FAILURES, BusyError, MediaError, describe
+from vold_py.filesystems import drivers, gate
 from vold_py.kernel import block, holders, syscalls
-from vold_py.kernel.holders import Holder
-from vold_py.volumes import housekeeping, layers
+from vold_py.volumes import housekeeping, layers, places
 from vold_py.volumes.job import Job, Mounted
 from vold_py.volumes.layers import Layers
 
 _BRIEF_TRIES = 5
 _BRIEF_PAUSE = 0.05
-_GRACE = ((signal.SIGTERM, 3.0), (signal.SIGKILL, 10.0))
 _RELEASE_SECONDS = 1.0
 
 
-def is_mounted(job: Job, mounted: Mounted) -> bool:
-    return layers.find(job.site, job.target, mounted.dev).card is not None
+def still_mounted(job: Job, mounted: Mounted) -> Mounted | None:
+    """After an unmount that failed: a card that stays gets back all its layers."""
+    if layers.find(job.site, job.target, mounted.dev).card is None:
+        return None
+    bound = False
+    with contextlib.suppress(*FAILURES):
+        bound = layers.restore(job.site, job.spec, job.target, mounted.dev)
+    return mounted._replace(bound=bound)
 
 
 def unmount(job: Job, mounted: Mounted, *, force: bool) -> list[str]:
@@ -30,15 +33,17 @@ def unmount(job: Job, mounted: Mounted, *, force: bool) -> list[str]:
     found = layers.find(job.site, place, mounted.dev)
     if found.card is None or layers.helper_has_died(place):
         abandon(job, mounted)
-        return [f"{mounted.driver} had died, so its last writes may be lost"] * bool(found.card)
+        return [f"{mounted.driver} had died, so its last writes may be lost"] if found.card else []
     if found.foreign:
         where = found.foreign[0].mount_point
         raise BusyError(f"it is held by the mount on {where}", hint="unmount that first")
     devs = [mounted.dev, *(cover.dev for cover in found.covers)]
-    _clear_of_holders(devs, force=force)
-    if job.site.settings.secure_dir and not found.card.read_only:
+    holders.clear(devs, force=force)
+    job.site.release_dependents(mounted.dev, "force" if force else "ask")
+    if housekeeping.is_wanted(job, mounted.encryption) and not found.card.read_only:
         with contextlib.suppress(OSError):
             housekeeping.disarm_autorun(place)
+    source = job.site.node_path(mounted.source)
     try:
         syscalls.syncfs(place)
         write_error = None
@@ -48,13 +53,13 @@ def unmount(job: Job, mounted: Mounted, *, force: bool) -> list[str]:
         _peel(found)
     except OSError as error:
         if job.disk.is_present():
-            layers.restore(job.site, job.spec, place, mounted.dev)
             users = holders.names(holders.of_filesystems(devs)) or "the kernel, or a container"
             raise BusyError(f"it is held by {users} ({describe(error)})") from None
         layers.detach(job.site, place, mounted.dev)
     try:
-        _release(job, mounted)
+        _release(job, mounted, source)
     finally:
+        places.remove(job)
         job.site.tidy()
     if write_error:
         raise MediaError(f"it is unmounted, but some writes were lost ({describe(write_error)})")
@@ -63,35 +68,12 @@ def unmount(job: Job, mounted: Mounted, *, force: bool) -> list[str]:
 
 def abandon(job: Job, mounted: Mounted) -> None:
     """For a card that has gone, or that someone else has unmounted. No process is harmed."""
+    job.site.release_dependents(mounted.dev, "gone")
     layers.detach(job.site, job.target, mounted.dev)
+    with contextlib.suppress(*FAILURES):
+        gate.release(job.disk.node(mounted.device))
+    places.remove(job)
     job.site.tidy()
-
-
-def _clear_of_holders(devs: list[int], *, force: bool) -> None:
-    users = holders.of_filesystems(devs)
-    for _ in range(0 if force else _BRIEF_TRIES):
-        if users:
-            time.sleep(_BRIEF_PAUSE)
-            users = holders.of_filesystems(devs)
-    for number, seconds in _GRACE if force else ():
-        users = _signalled(users, devs, number, seconds)
-    if users:
-        hint = "" if force else "close them, or add `force`"
-        raise BusyError(f"it is held by {holders.names(users)}", hint=hint)
-
-
-def _signalled(users: list[Holder], devs: list[int], number: int, seconds: float) -> list[Holder]:
-    """Who still holds it after the grace period. One that has let go gets no further signal."""
-    deadline = time.monotonic() + seconds
-    told: set[int] = set()
-    while users and time.monotonic() < deadline:
-        for user in users:
-            if user.process.pid not in told:
-                told.add(user.process.pid)
-                user.signal(number)
-        time.sleep(_BRIEF_PAUSE)
-        users = holders.of_filesystems(devs)
-    return users
 
 
 def _peel(found: Layers) -> None:
@@ -108,7 +90,8 @@ def _peel(found: Layers) -> None:
                 time.sleep(_BRIEF_PAUSE / 5)
 
 
-def _release(job: Job, mounted: Mounted) -> None:
+def _release(job: Job, mounted: Mounted, source: str) -> None:
+    """`source` is the node that was mounted, which for an encrypted card is a mapping's."""
     node = job.disk.node(mounted.device)
     deadline = time.monotonic() + _RELEASE_SECONDS
     if job.disk.is_claimed(node):
@@ -120,7 +103,8 @@ def _release(job: Job, mounted: Mounted) -> None:
             raise BusyError(message, hint="do not remove it until that lets go")
         time.sleep(_BRIEF_PAUSE / 5)
     if mounted.driver != "kernel":
-        drivers.await_helper_exit(node)
+        drivers.await_helper_exit(source)
+    gate.release(node)
     block.flush(node)
     job.disk.require_present()
 

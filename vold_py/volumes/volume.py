@@ -13,15 +13,19 @@ import structlog
 
 from vold_py.devices.sysfs import BlockDevice
 from vold_py.errors import FAILURES, BusyError, VoldError, describe
+from vold_py.kernel.mountinfo import Mount
 from vold_py.kernel.programs import Cancellation
 from vold_py.threads import in_thread, spawn
-from vold_py.volumes import events, formatting, mounting, states, unmounting
-from vold_py.volumes.disk import Layout
+from vold_py.volumes import events, layers, mounting, sharing, states, unmounting
 from vold_py.volumes.job import Job, Mounted
+from vold_py.volumes.layout import Layout
 from vold_py.volumes.naming import Spec
 from vold_py.volumes.states import State
+from vold_py.volumes.writeback import Writeback
 
 log = structlog.get_logger()
+
+_TURNED_READ_ONLY = "it has turned read-only; unless that was asked for, `dmesg` names the error"
 
 Listener = Callable[["Volume", events.Event], None]
 
@@ -36,12 +40,26 @@ class Volume:
         self.device: BlockDevice | None = None
         """The partition that was last mounted from this card."""
         self.error = ""
+        self.mount_failure: VoldError | None = None
+        """Why it is Idle, if that is because a mount failed."""
+        self.repairs: tuple[str, ...] = ()
+        """What the last repair of this card changed."""
         self.released = False
         """Someone unmounted or formatted it, so it stays unmounted until asked or reinserted."""
+        self.writeback = Writeback()
         self._listener = listener
         self._work: asyncio.Task[None] | None = None
         self._closing = False
         self._cut_short = False
+        self._distrusted = False
+
+    @property
+    def locked(self) -> bool:
+        return self.mount_failure is not None and self.mount_failure.errno in mounting.LOCKED
+
+    @property
+    def _at_work(self) -> bool:
+        return self._work is not None and not self._work.done()
 
     def _tell(self, event: events.Event) -> None:
         self._listener(self, event)
@@ -54,6 +72,16 @@ class Volume:
 
     def _now_mounted(self, mounted: Mounted) -> None:
         self.mounted, self.device, self.error = mounted, mounted.device, ""
+        self.repairs = mounted.repairs or self.repairs
+        log.info(
+            "mounted",
+            volume=self.spec.label,
+            device=f"/dev/{mounted.device.name}",
+            fs_type=mounted.identity.fs_type,
+            fs_label=mounted.identity.label,
+            path=self.spec.mount_point,
+            read_only=mounted.read_only,
+        )
         for warning in mounted.warnings:
             log.warning("volume_warning", volume=self.spec.label, message=warning)
         self._tell(events.Identification(mounted.identity.uuid, mounted.identity.label))
@@ -66,13 +94,13 @@ class Volume:
 
     def insert(self, job: Job, *, partitioned: bool, adopted: Mounted | None) -> None:
         self.job, self.spec = job, job.spec
-        self.error, self.device = "", None
-        self.released = self._closing = self._cut_short = False
+        self.released = self._closing = self._cut_short = self._distrusted = False
         if partitioned:
             self._become(State.Pending)
         self._become(State.Idle)
         self._tell(events.Insertion(job.disk.dev))
         if adopted:
+            self.writeback.start(self.spec.label, job.target)
             self._now_mounted(adopted)
 
     def respecify(self, spec: Spec) -> None:
@@ -88,7 +116,7 @@ class Volume:
         if self.state != needs or self._closing:
             raise BusyError(f"it is {self.state.name}, not {needs.name}")
         if needs == State.Idle:
-            self.spec = self.job.spec
+            self.spec, self.mount_failure = self.job.spec, None
         self._become(state)
         return self.job._replace(spec=self.spec)
 
@@ -111,21 +139,30 @@ class Volume:
         log.warning(f"{operation}_failed", volume=self.spec.label, error=self.error)
         return failure
 
-    def mount(self, layout: Layout | None = None) -> Awaitable[None]:
+    def mount(
+        self,
+        layout: Layout | None = None,
+        *,
+        password: bytes | None = None,
+        device: BlockDevice | None = None,
+    ) -> Awaitable[None]:
         if self.job is None:
             self._tell(events.MountFailure(errno.ENODEV, ""))
-        job = self._begin(State.Idle, State.Checking)
+        job = self._begin(State.Idle, State.Checking).pinned(device)
+        job = job._replace(password=password, distrusted=self._distrusted)
         self.released = False
 
         async def work() -> None:
             try:
                 mounted = await in_thread(lambda: mounting.mount(job, layout))
             except Exception as error:
-                failure = self._failed(job, "mount", error)
+                failure = self.mount_failure = self._failed(job, "mount", error)
                 if not self._cut_short:
                     self._tell(events.MountFailure(failure.errno, str(failure)))
                 self._become(State.Idle)
                 raise failure from None
+            self._distrusted = False
+            await self.writeback.start(self.spec.label, job.target)
             self._now_mounted(mounted)
 
         return self._start(work())
@@ -135,11 +172,14 @@ class Volume:
         assert mounted is not None
 
         async def work() -> None:
+            await self.writeback.stop()
             try:
                 warnings = await in_thread(lambda: unmounting.unmount(job, mounted, force=force))
             except Exception as error:
                 failure = self._failed(job, "unmount", error)
-                if await in_thread(lambda: unmounting.is_mounted(job, mounted)):
+                self.mounted = await in_thread(lambda: unmounting.still_mounted(job, mounted))
+                if self.mounted:
+                    await self.writeback.start(self.spec.label, job.target)
                     self._become(State.Mounted)
                     raise failure from None
                 self.released = True
@@ -150,34 +190,79 @@ class Volume:
 
         return self._start(work())
 
-    def format(self, fs_type: str, *, wipe: bool) -> Awaitable[None]:
-        job = self._begin(State.Idle, State.Formatting)
+    def occupy(
+        self, state: State, operation: str, task: Callable[[Job], None], *, stay: bool = False
+    ) -> Awaitable[None]:
+        """Have an Idle volume to itself, in `state`. With `stay`, a success leaves it there."""
+        job = self._begin(State.Idle, state)
 
         async def work() -> None:
             try:
-                made = await in_thread(
-                    lambda: formatting.format_card(job, fs_type, self.device, wipe=wipe)
-                )
-                log.info("formatted", volume=self.spec.label, fs_type=made)
-                self.released, self.error = True, ""
+                await in_thread(lambda: task(job))
             except Exception as error:
-                raise self._failed(job, "format", error) from None
-            finally:
+                failure = self._failed(job, operation, error)
+                self._become(State.Idle)
+                raise failure from None
+            self.released, self.error = True, ""
+            if not stay:
                 self._become(State.Idle)
 
         return self._start(work())
 
-    def follow_unmount(self) -> None:
-        """Someone else has unmounted it."""
-        log.info("unmounted_by_hand", volume=self.spec.label)
+    def resume_sharing(self) -> None:
+        """An earlier daemon lent the card to a USB host, which still has it."""
         self.released = True
-        self._become(State.Unmounting)
-        self._work = spawn(self._abandon())
+        self._become(State.Shared)
+
+    def unshare(self, task: Callable[[Job], None]) -> Awaitable[None]:
+        if self.job is None or self.state != State.Shared or self._closing or self._at_work:
+            raise BusyError(f"it is {'busy' if self._at_work else self.state.name}, not Shared")
+        job = self.job._replace(spec=self.spec)
+
+        async def work() -> None:
+            try:
+                await in_thread(lambda: task(job))
+            except Exception as error:
+                raise self._failed(job, "unshare", error) from None
+            self._distrusted, self.error = True, ""
+            self._become(State.Idle)
+
+        return self._start(work())
+
+    def follow(self, mounts: list[Mount]) -> None:
+        """Take in what someone else, or the kernel, has done to the mount."""
+        job, mounted = self.job, self.mounted
+        assert job is not None and mounted is not None
+        found = layers.find(
+            job.site, job.site.root.resolve(self.spec.mount_point), mounted.dev, mounts
+        )
+        if found.card is None:
+            log.info("unmounted_by_hand", volume=self.spec.label)
+            self.released = True
+            self._become(State.Unmounting)
+            self._work = spawn(self._abandon())
+        elif mounted.bound and not found.binds and job.disk.is_present():
+            # Of a device's mounts, `umount DEVICE` takes the last, which is the bind.
+            log.info("unmounted_by_hand", volume=self.spec.label)
+            spawn(self._finish_unmount())
+        elif found.card.read_only != mounted.read_only:
+            warnings = [each for each in mounted.warnings if each != _TURNED_READ_ONLY]
+            if found.card.read_only:
+                log.warning("volume_warning", volume=self.spec.label, message=_TURNED_READ_ONLY)
+                warnings.append(_TURNED_READ_ONLY)
+            self.mounted = mounted._replace(
+                read_only=found.card.read_only, warnings=tuple(warnings)
+            )
+
+    async def _finish_unmount(self) -> None:
+        with contextlib.suppress(VoldError):  # It has been logged.
+            await self.unmount()
 
     async def _abandon(self) -> None:
         job, mounted = self.job, self.mounted
         assert job is not None and mounted is not None
         try:
+            await self.writeback.stop()
             await in_thread(lambda: unmounting.abandon(job._replace(spec=self.spec), mounted))
         finally:
             self._now_unmounted()
@@ -193,7 +278,7 @@ class Volume:
             return
         self._closing = True
         if self.state != State.Idle or self._cut_short:
-            self._tell(events.BadRemoval(self.mounted.dev if self.mounted else job.disk.dev))
+            self._tell(events.BadRemoval(self.mounted.number if self.mounted else job.disk.dev))
         job.interrupt.cancel()
         job.abort.cancel()
         await self.finish_work()
@@ -201,8 +286,12 @@ class Volume:
             self._become(State.Unmounting)
             self._work = spawn(self._abandon())
             await self.finish_work()
+        if self.state == State.Shared:
+            await in_thread(lambda: sharing.withdraw(job))
+            self._become(State.Idle)
         self._tell(events.Removal(job.disk.dev))
         self.job, self.device, self.error = None, None, ""
+        self.mount_failure, self.repairs = None, ()
         self._become(State.NoMedia)
 
     async def wind_down(self, *, unmount: bool) -> None:
@@ -213,5 +302,4 @@ class Volume:
         if self.job and self.job.interrupt.cancelled:
             self.job = self.job._replace(interrupt=Cancellation())
         if unmount and self.state == State.Mounted:
-            with contextlib.suppress(VoldError):  # It has been logged.
-                await self.unmount()
+            await self._finish_unmount()
