@@ -18,6 +18,7 @@ from vold_py.errors import FAILURES, BusyError, MediaError, UnsupportedError, Vo
 from vold_py.filesystems import blank, drivers, gate, options
 from vold_py.filesystems.catalog import same_family
 from vold_py.filesystems.directories import make_directory
+from vold_py.filesystems.format import formatter
 from vold_py.fstab.model import Entry
 from vold_py.images import places
 from vold_py.kernel import block, syscalls
@@ -170,17 +171,30 @@ class Partition:
         return wanted
 
     def _format(self, device: str, size: int, may_format: bool) -> None:
-        if content := blank.why_not_blank(device):
+        from vold_py.filesystems import unfinished
+
+        entry = self.entry
+        content = blank.why_not_blank(device)
+        if content and entry.has("formattable"):
+            content = "" if unfinished.is_ours(device, self._room(device, size)) else content
+        if content:
             hint = "it was left alone: only a blank partition is formatted"
             raise MediaError(
-                f"no {self.entry.fs_type} filesystem was found, and {content}",
-                hint=hint if self.entry.has("formattable") else "it was left alone",
+                f"no {entry.fs_type} filesystem was found, and {content}",
+                hint=hint if entry.has("formattable") else "it was left alone",
             )
         if not may_format:
             raise BlankError("it is blank", hint="format it, or mark a writable line `formattable`")
-        with self.run.activity(f"formatting {self.entry.mount_point}"):
-            preparation.format_partition(self.entry, device, size)
+        formatter(entry.fs_type)
+        with (
+            self.run.activity(f"formatting {entry.mount_point}"),
+            unfinished.noted(device, self._room(device, size)) as uuid,
+        ):
+            preparation.format_partition(entry, device, size, uuid)
         self._admit(device)
+
+    def _room(self, device: str, size: int) -> int:
+        return min(preparation.room(self.entry, size), block.size_of(device))
 
     def _as_it_can_be(self, fs_type: str) -> Entry:
         """The line with the type that was found, and read-only if it has to be."""
@@ -200,6 +214,11 @@ class Partition:
         driver = self._driver(fs_type)
         entry = self._as_it_can_be(fs_type)
         target = make_directory(run.root, entry.mount_point)
+        if entry.has("formattable") and not entry.read_only:
+            from vold_py.filesystems import unfinished
+
+            with contextlib.suppress(MediaError):  # With no room, it was never formatted.
+                unfinished.forget(device, self._room(device, span.size))
         changes = preparation.prepare(run, entry, device, span.size, self.warnings)
         chosen = self._options(entry, self.warnings)
         try:

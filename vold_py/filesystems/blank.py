@@ -4,9 +4,9 @@ Android looks at the first 4 KiB. Here the first MiB must be erased, and no sign
 anywhere that a filesystem keeps one.
 """
 
-import itertools
 import os
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from vold_py.filesystems.superblocks import EXT_MAGIC, F2FS_MAGIC, field
 from vold_py.kernel import blkid, block
@@ -21,13 +21,22 @@ _AT_THE_END = (
 )
 
 
+class ExtBackup(NamedTuple):
+    offset: int
+    block_size: int
+    uuid: bytes
+
+
 def is_erased(data: bytes) -> bool:
     """Flash erases to ones, everything else to zeros."""
     return len(data) in (data.count(0), data.count(0xFF))
 
 
-def remnants(device: str) -> list[str]:
-    """The signatures that show there is, or was, something here."""
+def remnants(device: str, *, but_uuid: bytes = b"") -> list[str]:
+    """The signatures that show there is, or was, something here.
+
+    The backup superblocks of the ext filesystem with `but_uuid` are passed over.
+    """
     found = blkid.signatures(device)
     size = block.size_of(device)
     for distance, magic, what in _AT_THE_END:
@@ -39,7 +48,11 @@ def remnants(device: str) -> list[str]:
         return ["an f2fs backup superblock"]
     if block.read_at(device, 64 * _MIB + 64, 8) == b"_BHRfS_M":
         return ["a btrfs backup superblock"]
-    return list(itertools.islice(_ext_backups(device, size), 1))
+    for offset, block_size, uuid in ext_backups(device, size):
+        if uuid != but_uuid:
+            command = f"e2fsck -B {block_size} -b {offset // block_size}"
+            return [f"an ext backup superblock (try `{command}`)"]
+    return []
 
 
 def why_not_blank(device: str) -> str:
@@ -53,7 +66,7 @@ def why_not_blank(device: str) -> str:
     return "" if all(map(is_erased, pages)) else "it holds data of no known type"
 
 
-def _ext_backups(device: str, size: int) -> Iterator[str]:
+def ext_backups(device: str, size: int) -> Iterator[ExtBackup]:
     with open(device, "rb", buffering=0) as file:
         for shift in range(3):
             block_size = 1024 << shift
@@ -62,6 +75,6 @@ def _ext_backups(device: str, size: int) -> Iterator[str]:
                     number = (group << group_bits) + (shift == 0)
                     if number * block_size >= size:
                         break
-                    raw = os.pread(file.fileno(), 64, number * block_size)
+                    raw = os.pread(file.fileno(), 120, number * block_size)
                     if raw[56:58] == EXT_MAGIC and field(raw, 24) == shift:
-                        yield f"an ext backup superblock (try `e2fsck -B {block_size} -b {number}`)"
+                        yield ExtBackup(number * block_size, block_size, raw[104:120])

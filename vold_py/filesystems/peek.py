@@ -109,6 +109,14 @@ def listing(read: Reader, folder: bytes = b"") -> dict[bytes, Name]:
     return dict(tree.names(inner.inode)) if inner and inner.is_directory else {}
 
 
+def ext_has_files(read: Reader) -> bool:
+    """Of an ext filesystem that has lost its superblock, and has the usual geometry."""
+    usual = bytearray(1024)
+    usual[24], usual[41], usual[89] = 2, 0x20, 1  # Blocks of 4096, 8192 inodes of 256 a group.
+    names = {name for name, _ in _Ext(read, bytes(usual)).names(_EXT_ROOT)}
+    return b"." in names and not names <= {b".", b"..", b"lost+found"}
+
+
 def journal_is_idle(read: Reader) -> bool:
     """Whether an ext filesystem has no journal, or one with nothing to replay and no error."""
     raw = read(1024, 1024)
