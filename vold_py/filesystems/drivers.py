@@ -5,21 +5,33 @@ Only the gate calls `mount`.
 
 import errno
 import os
+import sys
 import time
 from contextlib import ExitStack
 from typing import NamedTuple
 
 from vold_py.errors import MediaError, UnsupportedError, UsageError, VoldError
 from vold_py.filesystems import features
-from vold_py.filesystems.catalog import FILESYSTEMS, HELPERS, Filesystem
+from vold_py.filesystems.catalog import FAT_SERVER, FILESYSTEMS, HELPERS, Filesystem
 from vold_py.filesystems.options import ANDROID_ONLY, Options, name_of
 from vold_py.kernel import programs, syscalls
 from vold_py.kernel.flags import MNT_DETACH, MS_BIND, MS_PROPAGATION, MS_RDONLY, MS_REMOUNT
+from vold_py.kernel.mountinfo import Mount
 
 _NOT_MAINLINE = ("yaffs2", "rawfs", "sdfat", "texfat")
 _NEED_A_JOURNAL = ("data", "data_err", "commit", "journal_checksum", "journal_async_commit")
 """ext4 refuses these beside `noload`."""
 _MAY_WANT_REPLAY = (errno.EROFS, errno.EINVAL, errno.EIO)
+_FAT_READER = FILESYSTEMS["vfat"]._replace(
+    helper=("pyfatfs",),
+    helper_option_names=frozenset(
+        {"uid", "gid", "umask", "fmask", "dmask", "codepage", "shortname", "time_offset"}
+    ),
+)
+_FUSEFAT_FAULTS = (
+    "fusefat shows dates a month late, the label as a file, and short names such as notes.txt "
+    "in capitals, and cannot open a file that has only a short name outside ASCII"
+)
 _HELPER_TIMEOUT = 120.0
 _HELPER_EXIT_TIMEOUT = 60.0
 
@@ -56,6 +68,11 @@ def choose(fs_type: str, fuse_vfat: str) -> Driver:
     if fs_type == "vfat" and fuse_vfat == "off":
         hint = f"load the module, or install the package {package} and drop --fuse-vfat off"
         raise UnsupportedError(missing, hint=hint)
+    if fs_type == "vfat" and fuse_vfat == "ro" and _can_read_fat():
+        why = (
+            f"{missing}, and pyfatfs only reads (--fuse-vfat rw writes through fusefat, at a risk)"
+        )
+        return Driver(fs_type, _FAT_READER, why)
     if not programs.find(program):
         raise UnsupportedError(
             f"{missing}, and no {program}", hint=f"install the package {package}"
@@ -66,13 +83,29 @@ def choose(fs_type: str, fuse_vfat: str) -> Driver:
     return Driver(fs_type, filesystem)
 
 
+def _can_read_fat() -> bool:
+    """libfuse comes with fusermount."""
+    from importlib.util import find_spec
+
+    has_libfuse = programs.find("fusermount3") or programs.find("fusermount")
+    return bool(has_libfuse and find_spec("pyfatfs") and find_spec("mfusepy"))
+
+
+def name_for(mounted: Mount, fs_type: str) -> str:
+    """What `Driver.name` was, for a mount that is found made. `fs_type` is what it holds."""
+    if not mounted.fs_type.startswith("fuse"):
+        return "kernel"
+    known = FILESYSTEMS.get(fs_type)
+    return mounted.fs_type.partition(".")[2] or (known.helper[0] if known and known.helper else "")
+
+
 def mount(driver: Driver, device: str, target: str, options: Options) -> list[str]:
     """Mount, and return a warning for each way in which that departs from what was asked."""
     # Given a propagation flag, mount(2) would mount nothing.
     options = options._replace(flags=options.flags & ~MS_PROPAGATION)
     if driver.helper:
         _mount_with_helper(driver.helper, device, target, options)
-        return list(options.warnings)
+        return [*options.warnings, *([_FUSEFAT_FAULTS] if driver.name == "fusefat" else [])]
     return _mount_in_kernel(driver.fs_type, device, target, options)
 
 
@@ -141,21 +174,36 @@ def _mount_with_helper(filesystem: Filesystem, device: str, target: str, options
     words += ["allow_other", "default_permissions", "nodev", "nosuid"]
     if options.flags & MS_RDONLY:
         words.append("ro")
-    if filesystem.name == "vfat":
+    name = filesystem.helper[0]
+    if name == "fusefat":
         # As fuseblk it claims its device, and shows in mountinfo like the other helpers.
         source = device.replace("\\", "\\\\").replace(",", "\\,")
-        words += ["blkdev", f"fsname={source}", "subtype=fusefat"] + ["rw+"] * ("ro" not in words)
-    argv = [*filesystem.helper, "-o", ",".join(words), device, target]
+        words += ["blkdev", f"fsname={source}", "subtype=fusefat"]
+        words += [] if "ro" in words else ["rw+"]
+    command, env = _fat_server() if filesystem is _FAT_READER else (filesystem.helper, {})
+    argv = [*command, "-o", ",".join(words), device, target]
     before = syscalls.cached_device_of(target)
-    done = programs.run(argv, timeout=_HELPER_TIMEOUT, cwd="/", outlive=True)
+    done = programs.run(
+        argv, timeout=_HELPER_TIMEOUT, ok=programs.ANY_STATUS, env=env, cwd="/", outlive=True
+    )
+    if done.status:
+        raise programs.ProgramError(name, done)
     if syscalls.cached_device_of(target) == before:
-        raise MediaError(f"{argv[0]} mounted nothing: {done.summary}")
+        raise MediaError(f"{name} mounted nothing: {done.summary}")
     with ExitStack() as undo:
         undo.callback(syscalls.umount2, target, MNT_DETACH)
         # A helper may fall back to read-only, and exfat-fuse ignores noexec.
         fell_back = MS_RDONLY if os.statvfs(target).f_flag & os.ST_RDONLY else 0
         syscalls.mount(None, target, flags=MS_REMOUNT | MS_BIND | options.flags | fell_back)
         undo.pop_all()
+
+
+def _fat_server() -> tuple[tuple[str, ...], dict[str, str]]:
+    """Its command and environment. It is run as a script, so that it is known by its name."""
+    folder = os.path.dirname(os.path.abspath(__file__))
+    search = [os.path.dirname(os.path.dirname(folder)), os.environ.get("PYTHONPATH", "")]
+    env = {"PYTHONSAFEPATH": "1", "PYTHONPATH": os.pathsep.join(filter(None, search))}
+    return (sys.executable, f"{folder}/{FAT_SERVER}"), env
 
 
 def await_helper_exit(device: str) -> None:
