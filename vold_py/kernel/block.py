@@ -10,7 +10,6 @@ from collections.abc import Iterator
 
 from vold_py.kernel import inheritance
 
-_BLKROSET = 0x125D
 _BLKROGET = 0x125E
 _BLKPG = 0x1269
 _BLKDISCARD = 0x1277
@@ -68,20 +67,6 @@ def discard(path: str) -> None:
 def is_read_only(path: str) -> bool:
     with opened(path) as device:
         return fcntl.ioctl(device, _BLKROGET, bytes(4)) != bytes(4)
-
-
-@contextlib.contextmanager
-def writes_refused(path: str) -> Iterator[None]:
-    """Even a read-only mount replays a journal, unless the device itself refuses writes."""
-    if is_read_only(path):
-        yield
-        return
-    with opened(path) as device:
-        fcntl.ioctl(device, _BLKROSET, struct.pack("i", 1))
-        try:
-            yield
-        finally:
-            fcntl.ioctl(device, _BLKROSET, struct.pack("i", 0))
 
 
 def is_write_protected(path: str) -> bool:
