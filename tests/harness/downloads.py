@@ -116,3 +116,28 @@ def make(kind, folder, system, vendor):
     files = KINDS[kind](system, vendor)
     p.lay_out(folder, files)
     return Path(folder, *files) if len(files) == 1 else Path(folder)
+
+
+def super_on_two_devices(name, content):
+    """The images of `system` and `vendor`, as on a phone that got dynamic partitions later."""
+    half, start = len(content) // 2, 128 << 10
+
+    def summed(head, tail):
+        return head + hashlib.sha256(head + bytes(32) + tail).digest() + tail
+
+    extents = [struct.pack("<QIQI", half // 512, 0, start // 512, device) for device in (0, 1)]
+    devices = [
+        struct.pack("<QIIQ36sI", start // 512, 4096, 0, start + half, device, 0)
+        for device in (b"system", b"vendor")
+    ]
+    partitions = [struct.pack("<36s4I", name.encode(), 1, 0, 2, 0)]
+    tables, places = b"", b""
+    for rows in (partitions, extents, [struct.pack("<36sIQ", b"default", 0, 0)], devices):
+        places += struct.pack("<3I", len(tables), len(rows), len(rows[0]))
+        tables += b"".join(rows)
+    summary = struct.pack("<I", len(tables)) + hashlib.sha256(tables).digest() + places
+    metadata = summed(b"0PLA" + struct.pack("<HHI", 10, 0, 128), summary) + tables
+    geometry = summed(b"gDla" + struct.pack("<I", 52), struct.pack("<3I", 4096, 1, 4096))
+    blocks = (b"", geometry, geometry, metadata, metadata)
+    head = b"".join(block.ljust(4096, b"\0") for block in blocks)
+    return head.ljust(start, b"\0") + content[:half], bytes(start) + content[half:]

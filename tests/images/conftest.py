@@ -23,7 +23,7 @@ def pair(tmp_path_factory):
 
 @pytest.fixture
 def var(box):
-    """An empty /var/lib, and what vold-py keeps there. A server that a test leaves is ended."""
+    """An empty /var/lib, and what vold-py keeps there."""
     syscalls.mount("spare", "/var/lib", "tmpfs")
     box.callback(syscalls.umount2, "/var/lib", MNT_DETACH)
     return Path("/var/lib/vold-py")

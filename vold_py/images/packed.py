@@ -17,7 +17,7 @@ from vold_py.errors import FAILURES, VoldError
 from vold_py.images.data import Data, truncated
 
 MAX_UNIT = 16 << 20
-_CACHE_BYTES = 96 << 20
+_CACHE_BYTES = 112 << 20
 _AHEAD_BYTES = 8 << 20
 _MOST_THREADS = 4
 

@@ -30,7 +30,7 @@ from vold_py.images.containers import (
     transfer,
     zip,
 )
-from vold_py.images.data import Data, File, LimitError, broken, truncated
+from vold_py.images.data import Data, File, LimitError, broken, damaged, truncated
 from vold_py.images.spool import Spool
 
 MAX_NESTING = 8
@@ -96,13 +96,11 @@ class Scan:
                 start = member.data.head(64)
                 inner = compressed.unwrap(member, start, self._spool)
                 inner = inner or headers.unwrap(member, start)
-                if not inner and unsparse and start.startswith(sparse.MAGIC):
+                if not inner and unsparse and sparse.holds(start):
                     data = sparse.image([(member.origin, member.data)], member.origin)
                     inner = member._replace(data=data)
                 if not inner:
-                    if compressed.SUFFIX.search(member.name) and len(start) < 10:
-                        raise truncated(member.origin)
-                    return member
+                    return _not_packed(member)
                 member = inner
         except LimitError:
             raise
@@ -197,6 +195,19 @@ def _only_member(path: str) -> Member:
         raise UsageError(f"{path} is neither a file nor a folder")
     name = os.path.basename(path)
     return Member(name, name, File(path))
+
+
+def _not_packed(member: Member) -> Member:
+    """A browser may unpack a file and keep its name. Otherwise such a name is a sign of damage."""
+    path = compressed.SUFFIX.sub("", member.path)
+    if path == member.path or not (is_image_name(path) or _ARCHIVE_NAME.search(path)):
+        return member
+    start = member.data.head(SNIFF)
+    if _is_image(start) or tar.holds(start):
+        return member._replace(path=path)
+    if len(start) < 10:
+        raise truncated(member.origin)
+    raise damaged(member.origin, "it does not start as its name says it should")
 
 
 def _too_deep(member: Member) -> LimitError:

@@ -2,16 +2,18 @@
 
 It knows nothing of downloads. The file NAME is the data pickled in the state folder's plan-NAME,
 which is loaded at the first lookup. A NAME that ends in .rw takes writes, to a file of its own.
-It exits when its mount, and the last loop device on that, have gone.
+It clears up and exits by itself once no file of its is open and no run may yet want one.
 """
 
 import errno
+import fcntl
 import importlib
 import os
 import pickle
 import stat
 import sys
 import threading
+import time
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -77,9 +79,13 @@ class Operations:
 
     def __init__(self, state: str) -> None:
         self._state = state
+        self._folder = os.open(state, os.O_RDONLY | os.O_DIRECTORY)
         self._files: dict[str, Data] = {}
         self._said: set[str] = set()
         self._lock = threading.Lock()
+        self.retiring = threading.Lock()
+        self._opened = 0
+        self._idle = threading.Event()
 
     def _file(self, path: str) -> Data:
         with self._lock:
@@ -105,6 +111,35 @@ class Operations:
     def __call__(self, operation: str, *arguments: Any) -> Any:
         """How fusepy calls them."""
         return getattr(self, operation)(*arguments)
+
+    def init(self, path: str) -> None:
+        self._idle.set()
+        threading.Thread(target=self._retire, daemon=True).start()
+
+    def _retire(self) -> None:
+        while self._idle.wait():
+            fcntl.flock(self._folder, fcntl.LOCK_EX)  # Each run holds it shared.
+            if not self._opened:
+                from vold_py.images import serving
+
+                with self.retiring:
+                    if serving.retire(self._state):
+                        os._exit(0)
+            fcntl.flock(self._folder, fcntl.LOCK_UN)
+            time.sleep(0.1)
+
+    def open(self, path: str, flags: int) -> int:
+        with self._lock:
+            self._opened += 1
+            self._idle.clear()
+        return 0
+
+    def release(self, path: str, handle: int) -> int:
+        with self._lock:
+            self._opened -= 1
+            if not self._opened:
+                self._idle.set()
+        return 0
 
     def getattr(self, path: str, handle: int | None = None) -> dict[str, int]:
         if path == "/":
@@ -153,9 +188,10 @@ def main(state: str) -> None:
     os.closerange(4, os.sysconf("SC_OPEN_MAX"))  # 3 is the lock that says we are alive.
     os.chdir("/")
     warnings.simplefilter("ignore")  # The log is for causes.
+    operations = Operations(state)
     try:
         _binding().FUSE(
-            Operations(state),
+            operations,
             f"{state}/{MOUNT}",
             foreground=True,
             fsname="vold-py",
@@ -165,7 +201,8 @@ def main(state: str) -> None:
         )
     except RuntimeError:
         raise SystemExit(1) from None  # libfuse has said why.
-    os._exit(0)
+    with operations.retiring:
+        os._exit(0)
 
 
 if __name__ == "__main__":

@@ -14,6 +14,7 @@ import signal
 import sys
 import threading
 import time
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from vold_py.devices import sysfs
@@ -37,6 +38,7 @@ LOG, _ALIVE = "server.log", "server.lock"
 _LOG_FLAGS = os.O_WRONLY | os.O_CREAT | os.O_APPEND | os.O_TRUNC
 _START_SECONDS = 120.0
 _STOP_SECONDS = 5.0
+_RETIRING_SECONDS = 2.0
 
 
 class Shelf(contextlib.ExitStack):
@@ -55,18 +57,21 @@ class Shelf(contextlib.ExitStack):
         self._no_server = ""
 
     def folder(self) -> str:
-        with self._lock:
-            while self._create and not self._held:
-                os.makedirs(self.state, 0o700, exist_ok=True)
-                with contextlib.suppress(FileNotFoundError):
-                    held = os.open(self.state, os.O_RDONLY | os.O_DIRECTORY)
-                    self.callback(os.close, held)
-                    fcntl.flock(held, fcntl.LOCK_SH)
-                    status = os.fstat(held)
-                    if status.st_uid != os.geteuid() or status.st_mode & 0o022:
-                        raise UsageError(f"{self.state} can be written by other users")
-                    self._held = os.path.samestat(status, os.stat(self.state))  # Or it was swept.
+        while self._create and not self._hold():
+            os.makedirs(self.state, 0o700, exist_ok=True)
         return self.state
+
+    def _hold(self) -> bool:
+        with self._lock, contextlib.suppress(FileNotFoundError):
+            if not self._held:
+                held = os.open(self.state, os.O_RDONLY | os.O_DIRECTORY)
+                self.callback(os.close, held)
+                fcntl.flock(held, fcntl.LOCK_SH)
+                status = os.fstat(held)
+                if status.st_uid != os.geteuid() or status.st_mode & 0o022:
+                    raise UsageError(f"{self.state} can be written by other users")
+                self._held = os.path.samestat(status, os.stat(self.state))  # Or it was swept.
+        return self._held
 
     def span(
         self, name: str, data: Data, writable: bool = False, warnings: list[str] | None = None
@@ -75,6 +80,7 @@ class Shelf(contextlib.ExitStack):
         warnings = [] if warnings is None else warnings
         for each in data.verify() if self._create else ():
             warnings.append(f"{each} was not checked, to save time; `extract` checks it")
+        self._hold()
         flat = data.flat(False)
         if not writable and (extent := in_place(flat)):
             return Span(name, (extent,))
@@ -247,7 +253,8 @@ def remove(state: str, patience: float = _STOP_SECONDS) -> None:
             raise BusyError(f"an image in {state} is still in use", hint="`losetup` shows where")
         time.sleep(0.005)
     _stop(state)
-    _clear(state, os.listdir(state))
+    with contextlib.suppress(FileNotFoundError):  # The server may have retired first.
+        _clear(state, os.listdir(state))
 
 
 def _clear(state: str, names: list[str]) -> None:
@@ -258,32 +265,48 @@ def _clear(state: str, names: list[str]) -> None:
         os.rmdir(state)
 
 
-def tidy(state: str, *, ours: bool) -> None:
-    """Remove the folder if no run and no mount uses it.
+def _loops_in(state: str) -> list[sysfs.BlockDevice]:
+    inside = os.path.realpath(state) + "/"
+    return [d for d in sysfs.disks("loop") if d.read("loop/backing_file").startswith(inside)]
 
-    A server is ended only if it is `ours`: from another mount namespace, its users are not seen.
-    """
-    with contextlib.suppress(*FAILURES), contextlib.ExitStack() as stack:
-        held = os.open(state, os.O_RDONLY | os.O_DIRECTORY)
-        stack.callback(os.close, held)
-        if not _try_lock(held) or (not ours and _is_served(state)):
-            return
-        inside = os.path.realpath(state) + "/"
-        loops = [d for d in sysfs.disks("loop") if d.read("loop/backing_file").startswith(inside)]
-        if loops and not (ours and await_release(loops)):
-            return
-        if ours:
-            remove(state, patience=1.0)
-        elif _unmount(state):
-            # A file of someone else's says that the download may still be open, read in place.
-            bulk = (spool.PREFIX, PLAN, WRITES, MOUNT, LOG, _ALIVE)
-            names = os.listdir(state)
-            others = [name for name in names if not name.startswith((*bulk, SOURCE))]
+
+def retire(state: str) -> bool:
+    """Unmount, and free what nothing uses, for one who holds the lock. False if it is busy."""
+    if not _unmount(state):
+        return False
+    with contextlib.suppress(FileNotFoundError):
+        names = os.listdir(state)
+        bulk = (PLAN, WRITES, MOUNT, _ALIVE, *(() if _loops_in(state) else (spool.PREFIX,)))
+        # A file of someone else's says that the download may still be open, read in place.
+        others = [name for name in names if not name.startswith((*bulk, LOG, SOURCE))]
+        with contextlib.suppress(OSError):
             _clear(state, [name for name in names if name.startswith(bulk) or not others])
+    return True
+
+
+def tidy(state: str) -> None:
+    """Remove the folder, which is this mount namespace's, unless a run or a mount uses it."""
+    with contextlib.suppress(*FAILURES), _alone_in(state, _RETIRING_SECONDS) as alone:
+        if alone and await_release(_loops_in(state)):
+            remove(state, patience=1.0)
+
+
+@contextlib.contextmanager
+def _alone_in(state: str, patience: float = 0) -> Iterator[bool]:
+    held = os.open(state, os.O_RDONLY | os.O_DIRECTORY)
+    try:
+        deadline = time.monotonic() + patience
+        while not (alone := _try_lock(held)) and time.monotonic() < deadline:
+            time.sleep(0.005)
+        yield alone
+    finally:
+        os.close(held)
 
 
 def sweep() -> None:
     """Clear what a reboot, or the end of a mount namespace, has left."""
-    with contextlib.suppress(OSError):
-        for name in os.listdir(HOME):
-            tidy(f"{HOME}/{name}", ours=False)
+    for name in os.listdir(HOME) if os.path.isdir(HOME) else ():
+        state = f"{HOME}/{name}"
+        with contextlib.suppress(*FAILURES), _alone_in(state) as alone:
+            if alone and not _is_served(state):
+                retire(state)

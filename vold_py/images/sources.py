@@ -8,11 +8,11 @@ import time
 from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, NamedTuple
 
-from vold_py.devices import flash, mapper, nodes, sysfs
+from vold_py.devices import mapper, nodes, sysfs
 from vold_py.devices.span import Span
-from vold_py.errors import FAILURES, UnsupportedError, UsageError
+from vold_py.errors import FAILURES, UsageError
 from vold_py.fstab.model import Entry
-from vold_py.images import places
+from vold_py.images import places, raw_flash
 from vold_py.images.places import MissingError as MissingError
 
 if TYPE_CHECKING:
@@ -29,7 +29,6 @@ _WRAPPED = (
     *(b"BFBF", b"SSSS", b"MOTO", b"ASUS"),
 )
 """How a file starts that is named like an image, and only has one inside."""
-_FTL_PARTITIONS = (("system", "system"), ("data", "userdata"), ("cache", "cache"))
 
 
 class Patience:
@@ -82,9 +81,14 @@ class Sources(contextlib.ExitStack):
 
         with self._lock:
             if self._unpacker is None:
-                unpacker = Unpacker(self._images or "", self._progress, unpack=self._unpack)
+                slot = self._properties.get("ro.boot.slot_suffix", "")
+                unpacker = Unpacker(self._images or "", slot, self._progress, unpack=self._unpack)
                 self._unpacker = self.enter_context(unpacker)
             return self._unpacker
+
+    def read_errors(self) -> list[str]:
+        """Why reads of a served image have failed: the kernel passes on only EIO."""
+        return self._unpacker.read_errors() if self._unpacker else []
 
     def wait_for(self, entry: Entry, patience: Patience, warnings: list[str]) -> Span:
         """As `find`, trying for as long as there is patience if the line says `wait`."""
@@ -111,12 +115,13 @@ class Sources(contextlib.ExitStack):
         if entry.has("logical") and not source.startswith("/"):
             return self._logical(source, suffix, need)
         if self._images is None and source.startswith("mtd@"):
-            return self._mtdblock(source[4:])
+            device = raw_flash.mtdblock(source[4:])
+            return Span.of(self._node(device), device.name)
         try:
             return self._named(source, suffix, need)
         except MissingError:
             if self._images is None and entry.fs_type == "ext4" and "ftl" in source:
-                _explain_ftl(entry)
+                raw_flash.explain_ftl(entry)
             raise
 
     def named(self, source: str, suffix: str = "") -> Span:
@@ -148,16 +153,26 @@ class Sources(contextlib.ExitStack):
 
     def _packed(self, source: str, suffix: str, need: _Need) -> Span:
         download, base = self._download(), os.path.basename(source)
-        slot = self._properties.get("ro.boot.slot_suffix", "")
-        span = download.span(download.partition(base, suffix, slot), *need)
+        span = download.span(download.partition(base, suffix), *need)
         return span._replace(name=base + suffix)
 
     def path_of(self, source: str, suffix: str = "") -> str:
         """Writes nothing, so that a dry run can ask. Inside an archive, it leads nowhere."""
         if path := self._plain_path(source, suffix):
             return path
-        slot = self._properties.get("ro.boot.slot_suffix", "")
-        return self._download().describe(os.path.basename(source), suffix, slot)
+        return self._download().describe(os.path.basename(source), suffix)
+
+    def reader(self, entry: Entry) -> Callable[[int, int], bytes]:
+        """For a look into a line's image, by offset and size. It opens no device."""
+        if self._images is None:
+            raise MissingError(f"{entry.source} is a device")
+        suffix = slot_suffix(entry, self._properties)
+        path = self._plain_path(entry.source, suffix)
+        if path and not (start := _start_of(path)):
+            raise MissingError(f"{path} is a device, or is empty")
+        if path and not start.startswith((_SPARSE, *_WRAPPED)):
+            return Span.of(path).read
+        return self._download().partition(os.path.basename(entry.source), suffix).read
 
     def _plain_path(self, source: str, suffix: str) -> str | None:
         images = self._images
@@ -215,18 +230,6 @@ class Sources(contextlib.ExitStack):
     def _node(self, device: sysfs.BlockDevice) -> str:
         with self._lock:
             return self.enter_context(nodes.node_of(device))
-
-    def _mtdblock(self, name: str) -> Span:
-        try:
-            number = flash.mtd_number(name)
-        except FileNotFoundError as error:
-            raise MissingError(str(error.strerror)) from None
-        device = sysfs.by_name(f"mtdblock{number}")
-        if device is None:
-            raise UnsupportedError(
-                f"mtd{number} has no block device", hint="run `modprobe mtdblock`"
-            )
-        return Span.of(self._node(device), device.name)
 
     def _logical(self, name: str, suffix: str, need: _Need) -> Span:
         if self._images is None:
@@ -316,15 +319,3 @@ def _start_of(path: str) -> bytes:
         return b""
     with open(path, "rb", buffering=0) as file:
         return file.read(8)
-
-
-def _explain_ftl(entry: Entry) -> None:
-    """MediaTek picks the flash partition under its translation layer by the mount point."""
-    for word, name in _FTL_PARTITIONS:
-        if word in entry.mount_point:
-            with contextlib.suppress(*FAILURES):
-                name = f"{name} (mtd{flash.mtd_number(name)})"
-            raise UnsupportedError(
-                f"{entry.source} needs MediaTek's FTL driver (mt_ftl) on the partition {name}",
-                hint="it is in no mainline kernel, so this needs the vendor's",
-            )

@@ -9,7 +9,7 @@ import re
 import struct
 import zlib
 from collections.abc import Callable, Iterator
-from typing import BinaryIO, NamedTuple
+from typing import NamedTuple
 
 from vold_py.errors import MediaError
 from vold_py.images import ranges
@@ -23,11 +23,9 @@ from vold_py.images.data import (
     Joined,
     Later,
     LimitError,
-    Memory,
     Run,
     truncated,
 )
-from vold_py.images.places import is_copy as is_copy
 from vold_py.images.ranges import Range
 
 MAGIC = b"\x3a\xff\x26\xed"
@@ -36,6 +34,7 @@ PIECE = re.compile(
     r"(?P<stem>.+?)(?:[._]sparsechunk\.?|\.)(?P<number>\d{1,4})(?:\.[0-9a-f]{6,})?(?:\.img)?"
 )
 _HEADER = struct.Struct("<4s4H4I")
+_USUAL_FIELDS = struct.pack("<4HI", 1, 0, 28, 12, 4096)
 _CHUNK = struct.Struct("<H2xII")
 _RAW, _FILL, _DONT_CARE, _CRC32 = 0xCAC1, 0xCAC2, 0xCAC3, 0xCAC4
 _SIGNATURE_SIZE = 8 << 10
@@ -66,6 +65,11 @@ class _Piece(NamedTuple):
     @property
     def runs(self) -> list[Run]:
         return [each.run for each in self.chunks if each.kind in (_RAW, _FILL) and each.run.size]
+
+
+def holds(start: bytes) -> bool:
+    """One whose magic number is damaged counts, so that it is not taken for a raw image."""
+    return start.startswith(MAGIC) or start.startswith(_USUAL_FIELDS, len(MAGIC))
 
 
 def _damaged(origin: str, why: str) -> MediaError:
@@ -136,7 +140,7 @@ def _pieces(source: Data, origin: str) -> Iterator[_Piece]:
 def _crc_holds(piece: _Piece) -> bool:
     """libsparse's writer skips gaps and all but one block of a fill; its reader does not."""
 
-    def holds(length: Callable[[_Chunk], int]) -> bool:
+    def adds_up(length: Callable[[_Chunk], int]) -> bool:
         value = 0
         for chunk in piece.chunks:
             _, _, data, offset = chunk.run
@@ -147,7 +151,7 @@ def _crc_holds(piece: _Piece) -> bool:
         return piece.header.checksum in (0, value)
 
     short = {_FILL: piece.header.block_size, _DONT_CARE: 0}
-    return holds(lambda chunk: short.get(chunk.kind, chunk.run.size)) or holds(
+    return adds_up(lambda chunk: short.get(chunk.kind, chunk.run.size)) or adds_up(
         lambda chunk: chunk.run.size
     )
 
@@ -186,8 +190,8 @@ def _joined(pieces: list[_Piece], origin: str, *, more_expected: bool) -> Data:
         if has_chunk or piece.header.checksum:
             # Android never reads the header's field, so no mount depends on it.
             cost = piece.header.size if has_chunk else QUICK_CHECK + 1
-            holds = functools.partial(_crc_holds, piece)
-            image = Checked(image, piece.origin, "CRC-32", holds, cost)
+            check = functools.partial(_crc_holds, piece)
+            image = Checked(image, piece.origin, "CRC-32", check, cost)
     return image
 
 
@@ -235,13 +239,6 @@ def continues(first: Data, second: Data) -> bool:
     except MediaError:
         return False
     return bool(ours and theirs) and ours[-1].end <= theirs[0].start
-
-
-def unpack(source: BinaryIO, target: BinaryIO, progress: Callable[[float], None]) -> None:
-    from vold_py.images import spool
-
-    flat = image([("it", Memory(source.read()))], "it").settled()
-    spool.write_with_holes(target.fileno(), spool.chunks_of(flat), progress)
 
 
 def require_all(numbered: list[tuple[int, str]], first: int) -> None:

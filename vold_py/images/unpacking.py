@@ -25,9 +25,10 @@ class Unpacker(contextlib.ExitStack):
     raw file in the folder, else in a copy. Without `unpack`, only what exists already is found.
     """
 
-    def __init__(self, images: str, progress: Progress, *, unpack: bool) -> None:
+    def __init__(self, images: str, slot: str, progress: Progress, *, unpack: bool) -> None:
         super().__init__()
         self._images = self._source = state = images
+        self._slot = slot
         self._progress = progress
         self._unpack = unpack
         self.is_opened = os.path.islink(link := f"{images}/{places.SOURCE}")
@@ -37,7 +38,9 @@ class Unpacker(contextlib.ExitStack):
             # A mount can be used only in its own namespace.
             owner = ascii((os.path.realpath(images), os.readlink("/proc/self/ns/mnt")))
             state = f"{serving.HOME}/images-{hashlib.sha256(owner.encode()).hexdigest()[:16]}"
-            self.callback(serving.tidy, state, ours=True)
+            self.callback(serving.tidy, state)
+            if unpack:
+                self.callback(serving.sweep)
         self._shelf = self.enter_context(serving.Shelf(state, progress, create=unpack))
         self._lock = threading.Lock()
         self._listing: object = None
@@ -79,6 +82,9 @@ class Unpacker(contextlib.ExitStack):
         """Of what is missing, than that a folder has no such image."""
         return self.is_final or bool(self._cause)
 
+    def read_errors(self) -> list[str]:
+        return serving.failures(self._shelf.state)
+
     def tagged(self, tag: str, writable: bool, warnings: list[str]) -> Iterator[Candidate]:
         download = self._scanned()
         for each in download.partitions.values() if download else ():
@@ -87,9 +93,9 @@ class Unpacker(contextlib.ExitStack):
                 span = functools.partial(self.span, each, writable, warnings)
                 yield {**tags, "PARTLABEL": each.name, **each.tags}, span
 
-    def describe(self, base: str, suffix: str, current: str) -> str:
+    def describe(self, base: str, suffix: str) -> str:
         try:
-            origin = self.partition(base, suffix, current).origin
+            origin = self.partition(base, suffix).origin
         except FAILURES as error:
             if not self._unread:
                 raise MissingError(describe(error)) from None
@@ -97,11 +103,11 @@ class Unpacker(contextlib.ExitStack):
         top = self._source if os.path.isdir(self._source) else os.path.dirname(self._source)
         return f"{top}/{origin}"
 
-    def partition(self, base: str, suffix: str, current: str) -> Partition:
+    def partition(self, base: str, suffix: str) -> Partition:
         download = self._scanned()
         # MediaTek writes emmc@NAME and mtd@NAME.
         for name in dict.fromkeys((base, base.rpartition("@")[2])):
-            if download and (found := download.find(name, suffix, current)):
+            if download and (found := download.find(name, suffix, self._slot)):
                 return found
         if download and base + suffix in download.empty:
             raise MissingError(f"{base}{suffix} is empty in {self._source}")

@@ -154,7 +154,7 @@ def _placed(rows: list[_Row], members: list[Member], origin: str) -> Data:
     for row, (_, name, data, _) in zip(rows, members, strict=True):
         data = sparse.image([(name, data)], name) if data.head(4) == sparse.MAGIC else data
         size = data.size - row.skip
-        if size < 0 or (len(rows) > 1 and size <= row.size - 4096):
+        if size < 0 or (len(rows) > 1 and size < row.size):
             raise truncated(name, f"it has {data.size} bytes of {row.skip + row.size}")
         start = (row.start or 0) - min(starts, default=0)
         runs.append(Run(start, min(size, row.size or size), data, row.skip))

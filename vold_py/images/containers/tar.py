@@ -13,7 +13,7 @@ from vold_py.images.spool import Spool
 if TYPE_CHECKING:
     from tarfile import TarInfo
 
-_MD5_LINE = re.compile(rb"([0-9a-f]{32}) [ *][^\0\n]*\n?\Z")
+_MD5_LINE = re.compile(rb"([0-9a-fA-F]{32})(?: [^\0\n]*)?[\0\s]*\Z")
 
 
 def holds(start: bytes) -> bool:
@@ -26,6 +26,9 @@ def members(archive: Member, spool: Spool) -> Iterator[Member]:
     if line := _MD5_LINE.search(tail):
         body, expected = data.cut(0, data.size - len(line[0])), bytes.fromhex(line[1].decode())
         data = Checked(body, origin, "MD5", lambda: digest("md5", body) == expected, body.size)
+    elif archive.name.endswith(".md5") and len(tail) == 1024 and any(tail[-64:]):
+        _listing(data, origin, has_md5=False)  # If it was cut short, this says so.
+        raise damaged(origin, "it does not end with its MD5")
     contents: dict[str, Data] = {}
     for row in _listing(data, origin, has_md5=bool(line)):
         if row.isreg():
