@@ -134,7 +134,7 @@ def test_a_check_that_is_due_by_count_or_by_date_is_run(box, due):
 
 
 def test_what_the_checker_cannot_repair_is_not_mounted(box):
-    os.truncate(images.make(box.images / "a.img", "ext4"), 12 * MIB)
+    images.debugfs(images.make(box.images / "a.img", "ext4"), "ssv rev_level 7")
     box.table("/dev/a /a ext4 rw check,formattable\n")
     assert "damaged (e2fsck exited" in detail(box, 255)
     box.assert_nothing_left()

@@ -66,11 +66,13 @@ def test_other_types_that_are_marked_dirty_are_repaired(slot, card, start, fs_ty
 
 def test_a_fat_beyond_repair_is_refused_once_and_left_as_it_was(box, slot, card, start):
     image = card("vfat", mib=40, options=["-F32"])
-    patch(image, 32, struct.pack("<I", 2 * 40 * 2048))
+    patch(image, 44, struct.pack("<I", 1 << 24))
+    box.shim("fusefat", "exit 1")  # It would mount even this, as the kernel does not.
     before = digest(image)
     daemon = start(slot.line(), "--fuse-vfat=rw")
     heard = attempt(daemon, slot, image)
-    assert (codes(heard)[-2:], "damaged (fsck.vfat: " in heard[-2]) == (["611", "3>1"], True)
+    assert codes(heard)[-2:] == ["611", "3>1"]
+    assert "damaged (it has faults (fsck.vfat: " in heard[-2]
     slot.announce("change")
     daemon.settle()
     assert (len(daemon.logged("mount_failed")), box.mounts(), digest(image)) == (1, [], before)
@@ -103,12 +105,12 @@ def test_a_blank_card_waits_for_a_format_that_makes_it_usable(box, slot, start, 
 
 
 def test_a_format_touches_only_its_own_partition(box, slot, card, start):
-    image = images.disk(
-        box.path / "disk.img", {1: ("L", card()), 2: ("L", card("btrfs")), 3: ("L", card())}
-    )
+    swap = images.blank(box.path / "swap.img", 128)
+    run("mkswap", swap)
+    image = images.disk(box.path / "disk.img", {1: ("L", card()), 2: ("L", swap), 3: ("L", card())})
     before = image.read_bytes()
     daemon = start(slot.insert(image).line(partition=2))
-    assert "holds btrfs" in daemon.wait_for_error()
+    assert "holds swap" in daemon.wait_for_error()
     daemon.ok("volume", "format", "sd")
     after, start_, end = image.read_bytes(), 18 << 20, 146 << 20
     assert (after[:start_] == before[:start_], after[end:] == before[end:]) == (True, True)
@@ -227,9 +229,9 @@ def test_all_mounts_every_data_partition_logical_ones_too(box, slot, card, start
 
 
 def test_a_damaged_partition_gives_way_to_the_next(box, slot, card, start):
-    broken = card("vfat", mib=40, options=["-F32"])
-    patch(broken, 32, struct.pack("<I", 2 * 40 * 2048))
-    image = images.disk(box.path / "mbr.img", {1: ("c", broken), 2: ("L", card())})
+    broken = card("ext2")
+    images.debugfs(broken, "clri <2>")
+    image = images.disk(box.path / "mbr.img", {1: ("L", broken), 2: ("L", card())})
     volume = start(slot.insert(image).line()).wait_for("Mounted")
     assert (volume["fs_type"], "passed over" in volume["warnings"][0]) == ("ext4", True)
 
@@ -257,7 +259,7 @@ def test_a_disk_in_use_is_neither_mounted_nor_formatted(
         table += f"{slot.node}p1 /misc emmc defaults defaults\n"
     before = digest(system_disk)
     daemon = start(table)
-    daemon.wait_for_error()
+    daemon.wait_for_log("passed_over")
     daemon.settle()
     for volume in daemon.status()["volumes"]:
         assert [daemon.ask("volume", verb, volume["label"])[0] for verb in ("mount", "format")] == [

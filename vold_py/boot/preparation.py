@@ -7,8 +7,8 @@ from vold_py.boot.context import Run
 from vold_py.boot.plan import key_location
 from vold_py.devices import sysfs
 from vold_py.devices.span import layers
-from vold_py.errors import MediaError, describe
-from vold_py.filesystems import superblocks, tuning
+from vold_py.errors import MediaError, UnsupportedError, describe
+from vold_py.filesystems import shortcut, superblocks, tuning
 from vold_py.filesystems.catalog import FILESYSTEMS
 from vold_py.filesystems.check import Checker
 from vold_py.filesystems.format import formatter, make_filesystem
@@ -61,17 +61,17 @@ def prepare(run: Run, entry: Entry, device: str, partition_size: int, warnings: 
         return ""
     checker = Checker(filesystem, device, run.settings.check_timeout)
     done = []
-    if entry.has("check") and run.stock_e2fsck and checker.would_pass_at_once():
-        done.append(CLEAN)
-    elif entry.has("check"):
-        with run.activity(f"checking {entry.mount_point}"):
-            done.append("repaired" if checker.at_boot(read_only=entry.read_only) else "checked")
+    if entry.has("check"):
+        done.append(
+            CLEAN if _needs_no_check(run, entry, checker) else _check(run, entry, checker, warnings)
+        )
     if entry.read_only or filesystem.driver not in ("ext4", "f2fs"):
         return ", ".join(done)
     if entry.has("resize"):
         with run.activity(f"resizing {entry.mount_point}"):
             size = min(room(entry, partition_size), block.size_of(device))
-            done += ["resized"] * tuning.grow(checker, size)
+            if tuning.grow(checker, size):
+                done.append("resized")
     if (reserved := entry.number("reservedsize")) is not None:
         tuning.reserve(checker, reserved)
     if entry.has("quota"):
@@ -82,8 +82,45 @@ def prepare(run: Run, entry: Entry, device: str, partition_size: int, warnings: 
 def check_after_refusal(run: Run, entry: Entry, device: str) -> str:
     """The superblock said clean, and the kernel disagrees."""
     checker = Checker(FILESYSTEMS[entry.fs_type], device, run.settings.check_timeout)
+    return _check(run, entry, checker, [])
+
+
+def _needs_no_check(run: Run, entry: Entry, checker: Checker) -> bool:
+    """Whether Android's own command would look no further than the superblock's word."""
+    filesystem = checker.filesystem
+    if entry.read_only:
+        return bool(filesystem.at_boot) and filesystem.is_clean(checker.device)
+    is_ext = filesystem.driver == "ext4"
+    return is_ext and run.stock_e2fsck and shortcut.would_pass_at_once(checker.device)
+
+
+def _check(run: Run, entry: Entry, checker: Checker, warnings: list[str]) -> str:
+    """A line's `check` asks for a repair, so it gets what the checker will do."""
+    filesystem, device = checker.filesystem, checker.device
     with run.activity(f"checking {entry.mount_point}"):
-        return "repaired" if checker.at_boot(read_only=False) else "checked"
+        if filesystem.at_boot and not entry.read_only:
+            return "repaired" if checker.at_boot() else "checked"
+        ext = superblocks.read_ext(device) if filesystem.driver == "ext4" else None
+        if ext and (ext.needs_replay or ext.has_orphans):
+            return "not checked"  # Until the replay, a sound filesystem may look inconsistent.
+        from vold_py.filesystems import repair
+
+        try:
+            verdict = repair.on_boot_line(checker, may_write=not entry.read_only)
+        except UnsupportedError as error:
+            if filesystem.repair and not (entry.read_only and filesystem.is_clean(device)):
+                raise
+            warnings.append(f"check has no effect: {error}")
+            return ""
+    warnings += verdict.changes
+    if not verdict.reason:
+        return "repaired" if verdict.changes else "checked"
+    if not entry.read_only:
+        raise checker.damaged(verdict.reason)
+    if filesystem.repair and not filesystem.is_clean(device):
+        raise checker.damaged(f"{verdict.reason}; it is read-only, so it was not repaired")
+    warnings.append(f"{verdict.reason}; it is read-only, so it was not repaired")
+    return "found damaged"
 
 
 def _enable_quota(run: Run, checker: Checker, warnings: list[str]) -> None:
@@ -105,17 +142,11 @@ def _enable_quota(run: Run, checker: Checker, warnings: list[str]) -> None:
 
 
 def extra_options(entry: Entry, device: str, warnings: list[str]) -> tuple[str, ...]:
-    """Mount options that follow from the fifth field, or from the superblock."""
+    """Mount options that follow from the fifth field."""
     given = {option.partition("=")[0] for option in entry.options}
     reserved = entry.number("reservedsize")
     if entry.fs_type == "f2fs" and reserved and "reserve_root" not in given:
         return (f"reserve_root={reserved // 4096}", f"resgid={tuning.RESERVED_DISK_GID}")
-    ext = superblocks.read_ext(device) if entry.fs_type.startswith("ext") else None
-    if ext and ext.panics_on_error and "errors" not in given:
-        warnings.append(
-            "its superblock's errors=panic is not applied, since it would halt this host"
-        )
-        return ("errors=remount-ro",)
     return ()
 
 

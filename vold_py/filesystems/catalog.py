@@ -1,6 +1,6 @@
 """Each filesystem that vold-py can check, format or take from a card."""
 
-import contextlib
+import os
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -18,13 +18,15 @@ class Filesystem(NamedTuple):
     inspect: Command
     """A full check that never writes."""
     repair: Command
-    """Mends what is safe to mend unasked. Empty if nothing on Linux can be trusted to."""
+    """Mends what it will, without questions. Empty if nothing on Linux can be trusted to."""
     mkfs: Command
     """Empty if vold-py does not make this type."""
     option_names: frozenset[str]
     """The options of a `voldmanaged` line that are meant for this type and not for every type."""
     at_boot: Command = ()
     """Android's one step of replay, check and repair, quick if the superblock says clean."""
+    repair_in_full: Command = ()
+    """Where that is more than `repair`."""
     helper: Command = ()
     """The FUSE program for a kernel without the driver."""
     helper_option_names: frozenset[str] = frozenset()
@@ -35,9 +37,12 @@ class Filesystem(NamedTuple):
     forbids_writing: Callable[[str], str] = lambda device: ""
     """Why a card must stay read-only, whatever a check would find. Empty if it need not."""
     complaints: Callable[[str], str] = lambda output: output.strip() or "the check failed"
-    around_repair: Callable[[str], contextlib.AbstractContextManager[object]] = (
-        contextlib.nullcontext
-    )
+    overlooked: Callable[[str], str] = lambda device: ""
+    """A fault that `inspect` does not report, and that makes writing dangerous."""
+    answers: bytes = b""
+    """For the questions that the checker asks even when it is told to ask none."""
+    rehearsed: bool = False
+    """Whether the repair is run on a copy of the metadata, and never on the device."""
 
 
 def _names(text: str) -> frozenset[str]:
@@ -55,6 +60,7 @@ def _ext(name: str) -> Filesystem:
         is_clean=superblocks.ext_is_clean,
         inspect=("e2fsck", "-f", "-n"),
         repair=("e2fsck", "-f", "-p"),
+        repair_in_full=("e2fsck", "-f", "-y"),
         at_boot=("e2fsck", "-y"),
         mkfs=("mke2fs", "-q", "-F", "-t", name),
         option_names=_names(
@@ -64,21 +70,45 @@ def _ext(name: str) -> Filesystem:
         # A card's own superblock may ask for errors=panic.
         card_options=("errors=remount-ro",),
         without_replay="noload",
+        forbids_writing=superblocks.ext_is_sealed,
     )
+
+
+def _kernel_is_at_least(major: int, minor: int) -> bool:
+    first, _, rest = os.uname().release.partition(".")
+    second = rest[: len(rest) - len(rest.lstrip("0123456789"))]
+    return (int(first), int(second or 0)) >= (major, minor)
 
 
 def _always(device: str) -> bool:
     return True
 
 
-def _never(device: str) -> bool:
-    return False
+def _f2fs_complaints(output: str) -> str:
+    lines = output.splitlines()
+    faults = [line.partition("-->")[2] for line in lines if line.startswith("[ASSERT]")]
+    return (
+        "\n".join(faults[:3] or [line for line in lines if "[Fail]" in line] or lines) or "failed"
+    )
+
+
+def _exfat_complaints(output: str) -> str:
+    lines = [line.removeprefix("ERROR: ") for line in output.splitlines()]
+    faults = [line for line in lines if not line.startswith("exfatprogs") and ". dir" not in line]
+    questions_cut = (line.rpartition(". ")[0] if "(y/N)" in line else line for line in faults[:3])
+    return "\n".join(questions_cut) or "failed"
+
+
+def _exfat_overlooked(device: str) -> str:
+    from vold_py.filesystems import exfat
+
+    return exfat.overlooked(device)
 
 
 def _ntfs_forbids_writing(device: str) -> str:
-    if superblocks.ntfs_is_clean(device):
-        return ""
-    return "its ntfs is marked dirty; check it in Windows, and eject it there"
+    from vold_py.filesystems import ntfs
+
+    return ntfs.why_not_writable(device)
 
 
 def _unchecked(name: str, why: str, option_names: str) -> Filesystem:
@@ -113,7 +143,11 @@ FILESYSTEMS = {
                 "discard nobarrier user_xattr acl inline_xattr inline_data background_gc "
                 "fsync_mode reserve_root resuid resgid"
             ),
+            card_options=("errors=remount-ro",) if _kernel_is_at_least(6, 5) else (),
             without_replay="norecovery",
+            complaints=_f2fs_complaints,
+            # Whether to copy lost files into the current directory. With no answer, it aborts.
+            answers=b"n\n",
         ),
         Filesystem(
             name="vfat",
@@ -132,7 +166,7 @@ FILESYSTEMS = {
             card_options=("utf8", *_ANDROID_OWNER, "shortname=mixed"),
             has_owners=False,
             complaints=fat.complaints,
-            around_repair=fat.label_shielded,
+            rehearsed=True,
         ),
         Filesystem(
             name="exfat",
@@ -140,17 +174,21 @@ FILESYSTEMS = {
             is_clean=superblocks.exfat_is_clean,
             inspect=("fsck.exfat", "-n"),
             repair=("fsck.exfat", "-p"),
+            repair_in_full=("fsck.exfat", "-y"),
             mkfs=("mkfs.exfat",),
             option_names=_OWNER | _names("iocharset time_offset errors discard allow_utime"),
             helper=("mount.exfat-fuse",),
             helper_option_names=_OWNER,
+            complaints=_exfat_complaints,
+            overlooked=_exfat_overlooked,
+            rehearsed=True,
             card_options=("iocharset=utf8", *_ANDROID_OWNER),
             has_owners=False,
         ),
         Filesystem(
             name="ntfs",
             driver="ntfs3",
-            is_clean=superblocks.ntfs_is_clean,
+            is_clean=lambda device: not _ntfs_forbids_writing(device),
             inspect=("ntfsfix", "-n"),
             repair=(),
             mkfs=("mkfs.ntfs", "-q", "-F", "-Q"),
@@ -165,7 +203,7 @@ FILESYSTEMS = {
         Filesystem(
             name="xfs",
             driver="xfs",
-            is_clean=_never,
+            is_clean=_always,
             inspect=("xfs_repair", "-n"),
             repair=(),
             mkfs=(),

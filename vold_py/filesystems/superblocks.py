@@ -9,7 +9,6 @@ from vold_py.kernel.block import read_at
 EXT_MAGIC = b"\x53\xef"
 F2FS_MAGIC = b"\x10\x20\xf5\xf2"
 _EROFS_MAGIC = b"\xe2\xe1\xf5\xe0"
-_MARKS_BEYOND_EXT = ((4086, b"SWAP"), (32769, b"CD001"), (32769, b"BEA01"), (65600, b"_BHRfS_M"))
 
 
 def field(data: bytes, offset: int, size: int = 4) -> int:
@@ -19,6 +18,7 @@ def field(data: bytes, offset: int, size: int = 4) -> int:
 
 class Ext(NamedTuple):
     block_size: int
+    cluster_size: int
     blocks: int
     reserved_blocks: int
     inode_size: int
@@ -26,14 +26,14 @@ class Ext(NamedTuple):
     check_due: bool
     """By its mount count or interval, or because it has orphaned inodes."""
     needs_replay: bool
-    panics_on_error: bool
+    has_orphans: bool
 
 
 def read_ext(device: str) -> Ext | None:
-    return _parse_ext(read_at(device, 1024, 1024))
+    return parse_ext(read_at(device, 1024, 1024))
 
 
-def _parse_ext(raw: bytes) -> Ext | None:
+def parse_ext(raw: bytes) -> Ext | None:
     if raw[56:58] != EXT_MAGIC or field(raw, 24) > 6:
         return None
     incompat = field(raw, 96)
@@ -43,24 +43,15 @@ def _parse_ext(raw: bytes) -> Ext | None:
     wide = bool(incompat & 0x80)
     return Ext(
         block_size=1024 << field(raw, 24),
-        blocks=field(raw, 4) | (field(raw, 336) << 32) * wide,
-        reserved_blocks=field(raw, 8) | (field(raw, 340) << 32) * wide,
+        cluster_size=1024 << min(max(field(raw, 24), field(raw, 28)), 20),
+        blocks=field(raw, 4) | (field(raw, 336) << 32 if wide else 0),
+        reserved_blocks=field(raw, 8) | (field(raw, 340) << 32 if wide else 0),
         inode_size=field(raw, 88, 2),
         clean=field(raw, 58, 2) == 1 and not incompat & 0x4,
         check_due=bool(0 < most_mounts <= field(raw, 52, 2) or overdue or orphans),
         needs_replay=bool(incompat & 0x4),
-        panics_on_error=field(raw, 60, 2) == 3,
+        has_orphans=bool(orphans),
     )
-
-
-def is_plainly_ext(device: str) -> bool:
-    """An ext superblock, and no mark of another filesystem that could have been laid over it.
-
-    libblkid reads all over the device to say the same, which takes longer than the mount does.
-    """
-    start = read_at(device, 0, 65608)
-    rivals = any(start.startswith(magic, offset) for offset, magic in _MARKS_BEYOND_EXT)
-    return start[:1024] == bytes(1024) and _parse_ext(start[1024:2048]) is not None and not rivals
 
 
 def filesystem_size(device: str) -> int | None:
@@ -69,7 +60,7 @@ def filesystem_size(device: str) -> int | None:
 
 def size_declared_in(raw: bytes) -> int | None:
     """The bytes that an ext, f2fs, erofs or squashfs filesystem covers, from its first 2 KiB."""
-    if ext := _parse_ext(raw[1024:]):
+    if ext := parse_ext(raw[1024:]):
         return ext.blocks * ext.block_size
     if raw[1024:1028] == F2FS_MAGIC:
         return field(raw, 1060, 8) << min(field(raw, 1040), 16)
@@ -84,7 +75,7 @@ def _has_feature(device: str, ext_field: int, ext_bit: int, f2fs_bit: int) -> bo
     raw = read_at(device, 1024, 3072)
     if raw.startswith(F2FS_MAGIC):
         return bool(field(raw, 2180) & f2fs_bit)
-    return bool(_parse_ext(raw) and field(raw, ext_field) & ext_bit)
+    return bool(parse_ext(raw) and field(raw, ext_field) & ext_bit)
 
 
 def supports_encryption(device: str) -> bool:
@@ -98,6 +89,15 @@ def has_quota(device: str) -> bool:
 def ext_is_clean(device: str) -> bool:
     ext = read_ext(device)
     return bool(ext and ext.clean)
+
+
+def ext_is_sealed(device: str) -> str:
+    """Why the filesystem was made never to be changed. Empty if it was not."""
+    raw = read_at(device, 1024, 1024)
+    for bit, name in ((0x4000, "shared_blocks"), (0x1000, "read-only")):
+        if raw[56:58] == EXT_MAGIC and field(raw, 100) & bit:
+            return f"it has the feature {name}, so it can only be read"
+    return ""
 
 
 def f2fs_is_clean(device: str) -> bool:
@@ -115,24 +115,3 @@ def f2fs_is_clean(device: str) -> bool:
 def exfat_is_clean(device: str) -> bool:
     dirty, media_failure = 0x2, 0x4
     return not field(read_at(device, 0, 512), 106, 2) & (dirty | media_failure)
-
-
-def ntfs_is_clean(device: str) -> bool:
-    """The dirty bit of $Volume, which ntfs-3g would mount read-write regardless."""
-    boot = read_at(device, 0, 512).ljust(512, b"\0")
-    per_cluster = boot[13] if boot[13] <= 128 else 1 << min(256 - boot[13], 16)
-    cluster = field(boot, 11, 2) * per_cluster
-    (per_record,) = struct.unpack_from("b", boot, 64)
-    size = min(per_record * cluster if per_record > 0 else 1 << -per_record, 65536)
-    record = bytearray(read_at(device, field(boot, 48, 8) * cluster + 3 * size, size))
-    # The last two bytes of each sector are kept in the update sequence array.
-    saved = field(bytes(record), 4, 2)
-    for sector in range(1, len(record) // 512 + 1):
-        record[sector * 512 - 2 : sector * 512] = record[saved + 2 * sector :][:2].ljust(2)
-    data = bytes(record)
-    position = field(data, 20, 2)
-    while length := field(data, position + 4):
-        if field(data, position) == 0x70:
-            return not field(data, position + field(data, position + 20, 2) + 10, 2) & 1
-        position += length
-    return False

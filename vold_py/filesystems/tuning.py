@@ -2,6 +2,7 @@
 
 import contextlib
 
+from vold_py.devices import sysfs
 from vold_py.errors import FAILURES, UnsupportedError
 from vold_py.filesystems import superblocks
 from vold_py.filesystems.check import Checker
@@ -23,12 +24,18 @@ def grow(checker: Checker, size: int) -> bool:
     if size - before < _SMALLEST_GROWTH[driver]:
         return False
     programs.require("resize2fs" if driver == "ext4" else "resize.f2fs")
-    checker.at_boot(read_only=False, force=True)
+    checker.at_boot(force=True)
     if driver == "ext4":
         _run("resize2fs", device, f"{size // 1024}K")
     else:
-        _run("resize.f2fs", "-t", str(size // 512), device)
+        _run("resize.f2fs", "-t", str(size // _sector_size(device)), device)
     return (superblocks.filesystem_size(device) or 0) > before
+
+
+def _sector_size(device: str) -> int:
+    """The unit in which resize.f2fs counts."""
+    known = sysfs.by_node(device)
+    return int(known.disk.read("queue/logical_block_size") or 512) if known else 512
 
 
 def reserve(checker: Checker, size: int) -> None:
@@ -41,7 +48,7 @@ def reserve(checker: Checker, size: int) -> None:
 def enable_quota(checker: Checker) -> None:
     ext = superblocks.read_ext(checker.device)
     if ext:
-        kinds = "usrquota,grpquota" + ",prjquota" * (ext.inode_size >= 256)
+        kinds = "usrquota,grpquota,prjquota" if ext.inode_size >= 256 else "usrquota,grpquota"
         _tune(checker, "-O", "quota", "-Q", kinds)
 
 
@@ -51,15 +58,17 @@ def enable_encryption(checker: Checker) -> None:
     if checker.filesystem.name == "ext4":
         _tune(checker, "-O", "encrypt")
     elif checker.filesystem.name == "f2fs":
-        programs.run(["fsck.f2fs", "-O", "encrypt", checker.device], ok=(0, 1), timeout=TIMEOUT)
+        argv = ["fsck.f2fs", "-O", "encrypt", checker.device]
+        programs.run(argv, ok=(0, 1), timeout=TIMEOUT, stdin=2 * checker.filesystem.answers)
     else:
         raise UnsupportedError(f"{checker.filesystem.name} has no file encryption")
 
 
 def _tune(checker: Checker, *arguments: str) -> None:
     """A later journal replay would undo the change, so an unclean filesystem is checked first."""
+    checker.require_changeable()
     if not checker.filesystem.is_clean(checker.device):
-        checker.at_boot(read_only=False)
+        checker.at_boot()
     _run("tune2fs", *arguments, checker.device)
 
 

@@ -1,0 +1,1 @@
+"""Damaged cards go into a real daemon, and the kernel says whether their files came out whole."""
