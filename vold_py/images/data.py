@@ -169,13 +169,19 @@ class Run(NamedTuple):
     def end(self) -> int:
         return self.start + self.size
 
-    def goes_on_in(self, other: "Run") -> bool:
-        adjoining = (other.start, other.offset) == (self.end, self.offset + self.size)
-        return adjoining and other.data is self.data
-
     def within(self, start: int, end: int) -> "Run":
         start, end = max(start, self.start), min(end, self.end)
         return Run(start, end - start, self.data, self.offset + start - self.start)
+
+
+def append(runs: list[Run], run: Run) -> None:
+    """As part of the last, if it goes on from that."""
+    if runs:
+        start, size, data, offset = runs[-1]
+        if data is run.data and start + size == run.start and offset + size == run.offset:
+            runs[-1] = Run(start, size + run.size, data, offset)
+            return
+    runs.append(run)
 
 
 class Joined(Data):
@@ -233,12 +239,11 @@ class Joined(Data):
             inner = flats[data]
             if offset + size > inner.size:
                 raise truncated("the image", "a part of it lies past the end of its file")
-            parts = runs_of(inner, offset, offset + size)
-            for run in (part._replace(start=part.start - offset + start) for part in parts):
-                if runs and runs[-1].goes_on_in(run):
-                    runs[-1] = runs[-1]._replace(size=runs[-1].size + run.size)
-                else:
-                    runs.append(run)
+            if not isinstance(inner, Joined):
+                append(runs, Run(start, size, inner, offset))
+                continue
+            for part in inner.runs_in(offset, offset + size):
+                append(runs, Run(part.start - offset + start, *part[1:]))
         return Joined(runs, self._size)
 
 

@@ -8,36 +8,34 @@ _VARINT, _BYTES = 0, 2
 _FIXED_SIZES = {1: 8, 5: 4}
 
 
-def _varint(data: bytes, at: int) -> tuple[int, int]:
-    value = 0
-    for shift in range(0, 70, 7):
-        if at >= len(data):
-            break
-        byte = data[at]
-        at += 1
-        value |= (byte & 0x7F) << shift
-        if byte < 0x80:
-            return value, at
-    raise MediaError("a number in its manifest has no end")
-
-
 def fields(data: bytes) -> Iterator[tuple[int, int | bytes]]:
     """Each field's number and value, in the order in which they are stored."""
-    at = 0
-    while at < len(data):
-        tag, at = _varint(data, at)
-        if tag & 7 == _VARINT:
-            value, at = _varint(data, at)
-            yield tag >> 3, value
-            continue
-        if tag & 7 == _BYTES:
-            size, at = _varint(data, at)
-        elif not (size := _FIXED_SIZES.get(tag & 7, 0)):
+    at, end = 0, len(data)
+    while at < end:
+        # Most numbers are one byte long, and a large manifest has tens of thousands.
+        tag, at = (data[at], at + 1) if data[at] < 0x80 else _varint(data, at)
+        kind = tag & 7
+        if kind in (_VARINT, _BYTES):
+            value, at = (data[at], at + 1) if at < end and data[at] < 0x80 else _varint(data, at)
+            if kind == _VARINT:
+                yield tag >> 3, value
+                continue
+        elif not (value := _FIXED_SIZES.get(kind, 0)):
             raise MediaError("a field of its manifest is of no known kind")
-        if at + size > len(data):
+        if at + value > end:
             raise MediaError("a field reaches past the end of its manifest")
-        yield tag >> 3, data[at : at + size]
-        at += size
+        yield tag >> 3, data[at : at + value]
+        at += value
+
+
+def _varint(data: bytes, at: int) -> tuple[int, int]:
+    value = shift = 0
+    for byte in data[at : at + 10]:
+        value |= (byte & 0x7F) << shift
+        shift += 7
+        if byte < 0x80:
+            return value, at + shift // 7
+    raise MediaError("a number in its manifest has no end")
 
 
 class Message:

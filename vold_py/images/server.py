@@ -113,6 +113,7 @@ class Operations:
         return getattr(self, operation)(*arguments)
 
     def init(self, path: str) -> None:
+        os.ftruncate(sys.stderr.fileno(), 0)  # libfuse's remarks on starting explain no failure.
         self._idle.set()
         threading.Thread(target=self._retire, daemon=True).start()
 

@@ -12,7 +12,17 @@ from vold_py.errors import MediaError, UnsupportedError
 from vold_py.images import decoders, ranges
 from vold_py.images.checked import Checked, digest
 from vold_py.images.containers import Files, Image, Member, incremental, text_of
-from vold_py.images.data import MAX_SIZE, Data, Joined, Later, LimitError, Run, damaged, truncated
+from vold_py.images.data import (
+    MAX_SIZE,
+    Data,
+    Joined,
+    Later,
+    LimitError,
+    Run,
+    append,
+    damaged,
+    truncated,
+)
 from vold_py.images.packed import MAX_UNIT, Packed, Unit
 from vold_py.images.protobuf import Message, fields
 from vold_py.images.ranges import Range
@@ -104,7 +114,9 @@ def _image(update: bytes, block_size: int, blobs: Data, payload: str, spool: Spo
             runs, written = _operations(message, block_size, blobs, origin, spool)
             if ranges.overlap(written) or any(end >= size + block_size for _, end in written):
                 raise MediaError("its operations overlap, or reach past its end")
-            image: Data = Joined((run.within(0, size) for run in runs), size)
+            image: Data = Joined(
+                (run if run.end <= size else run.within(0, size) for run in runs), size
+            )
             unwritten = ranges.outside((0, size), ranges.merged(written))
             if unwritten and (message.has(11) or message.has(15)):
                 from vold_py.images.containers import verity
@@ -123,13 +135,9 @@ def _operations(
 ) -> tuple[list[Run], list[Range]]:
     written: list[Range] = []
     filled: list[tuple[Unit, list[Range]]] = []
-    for operation in map(Message, update.strings(8)):
-        kind, offset, stored = (operation.integer(number) for number in (1, 2, 3))
-        extents = [Message(each) for each in operation.strings(6)]
-        targets = [
-            (each.integer(1) * block_size, (each.integer(1) + each.integer(2)) * block_size)
-            for each in extents
-        ]
+    for operation in update.strings(8):
+        unit, targets = _operation(operation, block_size)
+        offset, stored, _, kind, _ = unit
         written += targets
         if kind in _FROM_OLD:
             raise incremental(origin)
@@ -139,20 +147,40 @@ def _operations(
             raise MediaError(f"it has an operation of the unknown type {kind}")
         if offset + stored > blobs.size:
             raise truncated(origin)
-        unit = Unit(offset, stored, ranges.length(targets), kind, operation.string(8))
         filled.append((unit, targets))
     small = [unit for unit, _ in filled if max(unit.size, unit.stored) <= MAX_UNIT]
     packed: Data = Packed(blobs, small, unpack, origin)
-    position, runs = 0, []
+    runs: list[Run] = []
+    position = 0
     for unit, targets in filled:
         if max(unit.size, unit.stored) <= MAX_UNIT:
             source, offset, position = packed, position, position + unit.size
         else:
             source, offset = _large(blobs, unit, origin, spool), 0
         for start, end in targets:
-            runs.append(Run(start, end - start, source, offset))
+            # Operations in order make one run, however many they are.
+            append(runs, Run(start, end - start, source, offset))
             offset += end - start
     return runs, written
+
+
+def _operation(message: bytes, block_size: int) -> tuple[Unit, list[Range]]:
+    """Without `Message`, which would take twice as long over thousands of these."""
+    numbers = {1: 0, 2: 0, 3: 0}
+    checksum, targets, size = b"", [], 0
+    for number, value in fields(message):
+        if isinstance(value, int):
+            numbers[number] = value
+        elif number == 8:
+            checksum = value
+        elif number == 6:
+            extent = dict(fields(value))
+            start, count = extent.get(1, 0), extent.get(2, 0)
+            if not (isinstance(start, int) and isinstance(count, int)):
+                raise MediaError("an extent in its manifest is not two numbers")
+            targets.append((start * block_size, (start + count) * block_size))
+            size += count * block_size
+    return Unit(numbers[2], numbers[3], size, numbers[1], checksum), targets
 
 
 def _large(blobs: Data, unit: Unit, origin: str, spool: Spool) -> Data:
