@@ -11,6 +11,12 @@ from vold_py.fstab.words import BARE_FLAGS, FS_MGR_FLAGS, MOUNT_FLAGS
 
 GOOD = "/dev/block/by-name/cache /cache ext4 noatime,discard wait,check\n"
 
+MEDIATEK = """\
+/dev/bootimg /boot emmc defaults 0 0
+/emmc@android /system ext4 ro 0 0
+/dev/block/mmcblk1p1 /sdcard vfat defaults 0
+"""
+
 
 def parse(text):
     return parser.parse(text.encode())
@@ -95,6 +101,16 @@ def test_a_bad_line_is_reported_and_the_others_still_parse():
         ("/system ext4 /dev/block/mmcblk0p9", "error", "recovery-v1"),
         ('/sd vfat /dev/a /dev/b flags=display="My card";removable', "error", "TWRP"),
         ("UUID=1234 / ext4 errors=remount-ro 0 1", "error", "Linux /etc/fstab"),
+        (f"{MEDIATEK}UUID=1234 / ext4 errors=remount-ro 0 1", "error", "Linux /etc/fstab"),
+        ("tmpfs /tmp tmpfs defaults 0 0\n/dev/block/8:1 /a ext4 rw 0 2", "error", "Linux /etc"),
+        ("/devices/x /m/{name} auto defaults voldmanaged=sd:auto", "warning", "{name} in the"),
+        ('/devices/x auto auto defaults voldmanaged=sd:auto,fs_label="A"', "warning", "quotes"),
+        (
+            "/devices/* auto auto defaults voldmanaged=usb:all\n"
+            "/devices/*/usb* auto auto defaults voldmanaged=a:auto,fs_label=A",
+            "warning",
+            "move this above it",
+        ),
         ("dev_mount sd /mnt/sd 0 /devices/x", "error", "legacy vold.fstab"),
         ("# nothing\n", "error", "no entries"),
         (GOOD * 1001, "error", "limit of 1000"),
@@ -105,6 +121,16 @@ def test_a_bad_line_is_reported_and_the_others_still_parse():
 )
 def test_the_linter_names_the_mistake(line, severity, words):
     assert [d for d in parse(line).diagnostics if d.severity == severity and words in d.message]
+
+
+def test_an_android_table_may_end_its_lines_in_linuxs_numbers():
+    table = parse(MEDIATEK)
+    assert [(e.mount_point, e.fs_mgr_flags) for e in table.entries] == [
+        (place, {}) for place in ("/boot", "/system", "/sdcard")
+    ]
+    assert [(d.severity, "dump and pass" in d.message) for d in table.diagnostics] == [
+        ("warning", True)
+    ] * 3
 
 
 def test_a_value_on_a_bare_flag_does_not_set_it():
