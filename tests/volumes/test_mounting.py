@@ -183,9 +183,9 @@ def test_each_fuse_helper_keeps_files_and_warns_if_it_leaks_the_secure_directory
     assert (top / "FILE").read_bytes() == b"x" * 100000
 
 
-def test_fusefat_is_read_only_unless_told_otherwise(box, slot, card, start):
+def test_fat_through_a_helper_is_read_only_unless_told_otherwise(box, slot, card, start):
     volume = mounted(start, slot, card("vfat", files={"A.TXT": "b"})).volume()
-    assert volume["read_only"] == (volume["driver"] == "fusefat") != syscalls.has_driver("vfat")
+    assert volume["read_only"] == (volume["driver"] == "pyfatfs") != syscalls.has_driver("vfat")
     assert (box.root / "mnt/sd/A.TXT").read_text() == "b"
 
 

@@ -88,13 +88,13 @@ def test_paths_made_from_labels_are_safe_and_outlast_the_daemon(box, stick, star
     slots = [box.slot() for _ in range(3)]
     text = table(slots, {"place": "/media/{label}"})
     first = start(text)
-    sticks = [stick("../a b\n"), stick("SAME", "early"), stick("SAME", "late")]
+    sticks = [stick("../a\nb "), stick("SAME", "early"), stick("SAME", "late")]
     # Not the order in which a new daemon finds them.
     ordered = sorted(slots, key=lambda each: -each.number)
     for slot, image in zip(ordered, sticks, strict=True):
         insert(first, slot, image)
     before = paths(first)
-    assert before == {"sd": "/media/_._a_b_", "sd-2": "/media/SAME", "sd-3": "/media/SAME-2"}
+    assert before == {"sd": "/media/_._a_b", "sd-2": "/media/SAME", "sd-3": "/media/SAME-2"}
     mounts = box.mounts()
     first.kill()
     for node in (box.root / "dev/block/vold").iterdir() if nodes == "lost" else ():
@@ -120,24 +120,21 @@ def test_a_directory_that_someone_made_for_a_stick_stays(box, slot, stick, start
     assert folder.is_dir()
 
 
-@pytest.mark.parametrize("use", ["mounted", "under a loop device"])
+@pytest.mark.parametrize("use", ["itself", "through a loop device"])
 def test_a_disk_in_use_takes_no_name_and_is_not_seized_once_free(box, stick, start, use):
-    busy, free = sorted((box.slot(), box.slot()), key=lambda each: each.number)
     image, upper = stick("system"), box.slot()
+    busy, free = sorted((box.slot(), box.slot()), key=lambda each: each.number)
     busy.insert(image)
     (box.path / "host").mkdir()
-    if use == "mounted":
-        syscalls.mount(busy.node, f"{box.path}/host", "ext4", 1)
-    else:
-        upper.insert(busy.node)
+    used = busy if use == "itself" else upper.insert(busy.node)
+    syscalls.mount(used.node, f"{box.path}/host", "ext4", 1)
     before = digest(image)
     free.insert(stick("stick"))
     daemon = start(table([busy, free], {}))
     daemon.wait_for("Mounted")
     (note,) = daemon.status()["passed_over"]
     assert (name_at(box, "mnt/sd"), note["disk"]) == ("stick", busy.device.name)
-    if use == "mounted":
-        syscalls.umount2(f"{box.path}/host")
+    syscalls.umount2(f"{box.path}/host")
     upper.eject()
     upper.wait_until_empty()
     busy.announce("change")

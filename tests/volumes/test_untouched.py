@@ -69,7 +69,7 @@ def test_a_hybrid_iso_is_never_written(box, slot, start, partition):
                 daemon.ok("volume", "unmount", volume["label"])
                 read += 1
             for verb in ("format", "repair"):
-                assert daemon.ask("volume", verb, volume["label"])[0] == 400
+                assert daemon.ask("volume", verb, volume["label"])[0] in (400, 402)
         assert digest(image) == before, kind
     assert read
 

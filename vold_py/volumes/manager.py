@@ -126,7 +126,8 @@ class VolumeManager:
                 return volume.job is None and volume.spec.label in binding.last.in_use
             lines = self._lines_for(binding.disk.device)
             changed = binding.basis != binding.basis_now(lines)
-            return volume.state == State.Idle and (changed or bool(binding.last.identities))
+            particular = binding.last.identities or volume.spec.entry.all_partitions
+            return volume.state == State.Idle and bool(changed or particular)
 
         await self._recheck(list(filter(in_doubt, self._bindings.values())))
 
@@ -166,10 +167,12 @@ class VolumeManager:
         if binding and (binding.departure or not binding.is_intact()):
             await self._depart(binding)
             binding = None
+            if readers.keeps_partitions(device):
+                await in_thread(lambda: readers.drop_partitions_unless_listed(device))
         if binding is None:
             leftovers = self._leftovers.pop(device.devpath, [])
-            if readers.has_stale_partitions(device):
-                await in_thread(lambda: readers.drop_partitions(device))
+            if not device.size and readers.keeps_partitions(device):
+                await in_thread(lambda: readers.drop_partitions_unless_listed(device))
             if not device.size or not self._lines_for(device):
                 return self._seating.release(device.devpath)
             with contextlib.suppress(OSError):

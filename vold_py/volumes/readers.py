@@ -9,7 +9,7 @@ import structlog
 from vold_py.devices import nodes
 from vold_py.devices.sysfs import BlockDevice
 from vold_py.errors import VoldError, describe
-from vold_py.kernel import block
+from vold_py.kernel import blkid, block
 
 log = structlog.get_logger()
 
@@ -70,13 +70,17 @@ def _enable_polling(device: BlockDevice) -> bool:
     return interval == "0"
 
 
-def has_stale_partitions(device: BlockDevice) -> bool:
+def keeps_partitions(device: BlockDevice) -> bool:
     """An emptied loop device keeps the partitions that were added to it, unlike real hardware."""
-    return device.name.startswith("loop") and not device.size and bool(device.partitions())
+    return device.name.startswith("loop") and bool(device.partitions())
 
 
-def drop_partitions(device: BlockDevice) -> None:
-    """One that is still open stays; the device's next event brings another try."""
-    for partition in device.partitions():
-        with contextlib.suppress(OSError), nodes.node_of(device) as node:
-            block.forget_partition(node, partition.partition_number)
+def drop_partitions_unless_listed(device: BlockDevice) -> None:
+    """Of a slot whose card has gone. If the next is in already and has a table, that decides.
+
+    A partition that is still open stays; the device's next event brings another try.
+    """
+    with contextlib.suppress(OSError), nodes.node_of(device) as node:
+        for partition in () if device.size and blkid.partition_table(node) else device.partitions():
+            with contextlib.suppress(OSError):
+                block.forget_partition(node, partition.partition_number)

@@ -17,7 +17,8 @@ from vold_py.devices import nodes, probe, sysfs
 from vold_py.devices.probe import Identity
 from vold_py.devices.sysfs import BlockDevice
 from vold_py.errors import FAILURES, VoldError
-from vold_py.filesystems.catalog import FILESYSTEMS, HELPERS, PROGRAMS
+from vold_py.filesystems import drivers
+from vold_py.filesystems.catalog import HELPERS, PROGRAMS
 from vold_py.fstab.model import Entry
 from vold_py.kernel import holders, syscalls
 from vold_py.kernel.flags import MNT_DETACH, MS_PRIVATE, MS_REC
@@ -138,9 +139,7 @@ def adopt(job: Job) -> Mounted | None:
     identity = job.disk.identity(source) or Identity(mount.fs_type, "", "", "", "")
     job.disk.note_adopted(job.spec.label, device)
     bound = layers.restore(job.site, job.spec, job.target, mount.dev)
-    filesystem = FILESYSTEMS.get(identity.fs_type)
-    fused = mount.fs_type.startswith("fuse") and filesystem and filesystem.helper
-    driver = fused[0] if fused else "kernel"
+    driver = drivers.name_for(mount, identity.fs_type)
     return Mounted(
         *(device, device.dev, mount.dev, identity, driver, mount.read_only),
         encryption=opening.encryption_of(source),
