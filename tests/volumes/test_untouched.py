@@ -168,6 +168,15 @@ def test_a_filesystem_that_runs_past_the_cards_end_is_read_only(box, slot, card,
     assert (daemon.ask("volume", "repair", "sd")[0], digest(image)) == (400, before)
 
 
+def test_a_filesystem_that_the_driver_will_only_read_is_read_only(box, slot, card, start):
+    image = card(mib=4, files={"file": "kept"})
+    images.debugfs(image, "feature FEATURE_R30")
+    before = digest(image)
+    volume = start(slot.insert(image).line(), "--check=never").wait_for("Mounted")
+    assert (volume["read_only"], "mounted read-only: " in volume["warnings"][0]) == (True, True)
+    assert ((box.root / "mnt/sd/file").read_text(), digest(image)) == ("kept", before)
+
+
 def test_status_shows_a_card_that_has_stopped_writing(box, slot, card, start):
     daemon = start(slot.insert(card(mib=4)).line())
     assert not daemon.wait_for("Mounted")["read_only"]

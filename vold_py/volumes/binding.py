@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import errno
 import os
+import time
 from collections.abc import Callable, Collection
 from typing import NamedTuple
 
@@ -23,6 +24,8 @@ from vold_py.volumes.selection import Identities, Share
 from vold_py.volumes.site import Site
 from vold_py.volumes.states import State
 from vold_py.volumes.volume import Volume
+
+_BRIEF_CLAIM_SECONDS = 0.2
 
 
 class Basis(NamedTuple):
@@ -89,7 +92,7 @@ class Binding:
         in_use = {
             share.line.label or "": reason
             for share in shares
-            if layout and (reason := self._why_not(layout, share))
+            if layout and (reason := self._why_not_for_long(layout, share))
         }
         return Survey(layout, identities, [s for s in shares if s.line.label not in in_use], in_use)
 
@@ -105,6 +108,13 @@ class Binding:
             for number in numbers
             if number in layout.partitions or (number == 0 and 0 in data)
         }
+
+    def _why_not_for_long(self, layout: Layout, share: Share) -> str:
+        """udev's helpers, and other programs that only look, claim a new disk for a moment."""
+        if not self._why_not(layout, share):
+            return ""
+        time.sleep(_BRIEF_CLAIM_SECONDS)
+        return self._why_not(layout, share)
 
     def _why_not(self, layout: Layout, share: Share) -> str:
         """Only a disk that is not ours yet can be passed over. Each mount asks again."""

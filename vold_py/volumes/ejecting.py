@@ -5,7 +5,7 @@ import os
 
 from vold_py.devices import sysfs
 from vold_py.devices.sysfs import BlockDevice
-from vold_py.errors import describe
+from vold_py.errors import BusyError, describe
 from vold_py.kernel import block, drives
 from vold_py.volumes import readers, sharing
 from vold_py.volumes.job import Job
@@ -16,24 +16,27 @@ def power_off(job: Job) -> str:
     device = job.disk.device
     node = job.disk.node(device)
     sharing.refuse_if_shared(device)
-    if job.spec.entry.partnum and job.spec.entry.partnum > 0 and job.disk.is_claimed(node):
-        return f"{device.name} stays on, since another of its partitions is in use"
-    job.disk.require_unused([device], ())
     try:
-        if readers.is_disc_drive(device):
+        job.disk.require_unused([*device.partitions(), device], job.named_at_boot())
+    except BusyError:
+        if (job.spec.entry.partnum or 0) <= 0:
+            raise
+        return f"{device.name} stays on, since another of its partitions is in use"
+    disc = readers.is_disc_drive(device)
+    if not disc:
+        block.flush(node)
+    port = None if job.spec.entry.has("nonremovable") else _own_usb_device(device)
+    try:
+        if disc:
             drives.open_tray(node)
             return f"{device.name} has ejected its disc"
-        block.flush(node)
-        port = None if job.spec.entry.has("nonremovable") else _own_usb_device(device)
         if port is None:
             return f"{device.name} can be removed"
         with contextlib.suppress(OSError):  # Flash has no motor, and may refuse the command.
             drives.stop(node)
         port.write("remove", "1")
     except OSError as error:
-        if readers.is_disc_drive(device) or error.filename:
-            return f"{device.name} can be removed, but stays on ({describe(error)})"
-        raise
+        return f"{device.name} can be removed, but stays on ({describe(error)})"
     return f"{device.name} is powered off"
 
 

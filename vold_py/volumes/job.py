@@ -1,10 +1,12 @@
 """What the blocking work on a volume is given, and what a mount gives back."""
 
+import errno
 from collections.abc import Callable, Collection
 from typing import NamedTuple
 
 from vold_py.devices.probe import Identity
 from vold_py.devices.sysfs import BlockDevice
+from vold_py.errors import VoldError
 from vold_py.fstab.model import AUTO, Entry
 from vold_py.kernel.programs import Cancellation
 from vold_py.volumes.disk import Disk
@@ -60,7 +62,10 @@ class Job(NamedTuple):
         """For a command that named one partition of a volume that could use several."""
         if device is None:
             return self
-        return self._replace(spec=self.spec._replace(partition=device.partition_number))
+        number = device.partition_number
+        if not number and device != self.disk.device:
+            raise VoldError(f"{device.name} has gone", errno=errno.ENXIO)
+        return self._replace(spec=self.spec._replace(partition=number))
 
     def candidates(self, layout: Layout) -> list[BlockDevice]:
         return self.disk.candidates(layout, self.spec.partition, self.spec.excluded)

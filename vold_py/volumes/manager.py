@@ -238,7 +238,9 @@ class VolumeManager:
         for label in survey.in_use.keys() - binding.last.in_use.keys():
             reason = survey.in_use[label]
             log.warning("passed_over", disk=disk.device.name, volume=label, reason=reason)
-        binding.basis, binding.last = binding.basis_now(lines), survey
+        # A drive that showed no disc may only have been spinning up.
+        binding.basis = binding.basis_now(lines) if survey.layout or survey.shares else None
+        binding.last = survey
         specs = self._seating.assign(devpath, survey.shares, survey.identities)
         binding.seated.set()
         await binding.retire(specs)

@@ -200,16 +200,19 @@ def _is_read_only(driver: Driver, staging: str) -> bool:
 def _mount_or_read_only(
     driver: Driver, admitted: Admission, staging: str, chosen: Options
 ) -> list[str]:
+    """A driver may read what it will not write: a worn card, or features that it barely knows."""
     try:
         return gate.mount(admitted, driver, staging, chosen)
-    except OSError as error:
+    except FAILURES as error:
         if error.errno == errno.ENOENT and not os.path.exists(admitted.device):
             raise VoldError(f"{admitted.device} has gone", errno=errno.ENXIO) from None
-        if chosen.flags & MS_RDONLY or error.errno not in (errno.EROFS, errno.EACCES):
+        if chosen.flags & MS_RDONLY or error.errno not in (errno.EROFS, errno.EACCES, errno.EIO):
             raise
+        reason = "the card refuses writes"
+        if error.errno == errno.EIO:
+            reason = f"a writable mount failed ({describe(error)})"
     read_only = chosen._replace(flags=chosen.flags | MS_RDONLY)
-    warnings = gate.mount(admitted, driver, staging, read_only)
-    return ["mounted read-only: the card refuses writes", *warnings]
+    return [f"mounted read-only: {reason}", *gate.mount(admitted, driver, staging, read_only)]
 
 
 def _hide(job: Job, driver: Driver, staging: str, warnings: list[str]) -> bool:

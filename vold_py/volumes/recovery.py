@@ -65,12 +65,14 @@ def clean_up(site: Site, lines: Sequence[Entry]) -> list[Leftover]:
         path = mount.mount_point
         if is_within(path, area) or not is_within(path, site.root.directory):
             continue
-        if not _is_of_a_card(site, mount) or (mount.root != "/" and mount.fs_type != "btrfs"):
+        subvolume = mount.fs_type == "btrfs" and "nodev" in mount.options  # Else it is a bind.
+        if not (_is_of_a_card(site, mount) and (mount.root == "/" or subvolume)):
             continue
         device = opening.beneath(_source_of(mount))
         labels = [each for dev, each in noted.get(path, ()) if device is None or device.dev == dev]
         ours = labels or os.path.dirname(mount.source) == node_folder
-        if not (ours or _is_at_its_place(site, lines, device, path)):
+        on_a_disk = device or os.major(mount.dev)
+        if not (ours or (on_a_disk and _is_at_its_place(site, lines, device, path))):
             continue
         seen = device and site.remembered_diskseq(device.dev)
         same = device and seen in (None, device.disk.read("diskseq"))

@@ -49,7 +49,8 @@ async def repair(manager: VolumeManager, name: str, password: bytes | None) -> t
     volume, device = await manager.lookup(name)
     job, mounted = volume.job, volume.mounted
     if job is None or mounted is None or volume.state != State.Mounted:
-        return await _repair_idle(volume, device or volume.device, password)
+        last_mounted = volume.device if volume.device and volume.device.dev else None
+        return await _repair_idle(volume, device or last_mounted, password)
     manager.follow_mounts()
     if not (volume.mounted or mounted).read_only:
         raise BusyError("it is mounted writable", hint="unmount it first")

@@ -103,6 +103,7 @@ class Seating:
         """Whether another line, or the daemon itself, may come to need it."""
         fixed = [line.mount_point for line in self.lines if not line.is_template]
         others = [*fixed, *(each + naming.DISC_TAIL for each in fixed), *_RESERVED]
+        others += [naming.filled(line, None)[0] for line in self.lines if line.is_template]
         return any(
             is_within(other, path) or naming.ordinal_of(other, path)
             for other in map(self._root.resolve, others)
@@ -110,7 +111,7 @@ class Seating:
 
     def _is_vacant(self, path: str, rest: str) -> bool:
         """Whether nothing is there but, at most, the directories of this very mount point."""
-        if any(is_within(each, path) for each in self._places):
+        if self._is_reserved(path) or any(is_within(each, path) for each in self._places):
             return False
         for child in (*rest.split("/")[1:], ""):
             if os.path.islink(path) or os.path.ismount(path):

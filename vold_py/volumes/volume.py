@@ -148,13 +148,13 @@ class Volume:
     ) -> Awaitable[None]:
         if self.job is None:
             self._tell(events.MountFailure(errno.ENODEV, ""))
-        job = self._begin(State.Idle, State.Checking).pinned(device)
+        job = self._begin(State.Idle, State.Checking)
         job = job._replace(password=password, distrusted=self._distrusted)
         self.released = False
 
         async def work() -> None:
             try:
-                mounted = await in_thread(lambda: mounting.mount(job, layout))
+                mounted = await in_thread(lambda: mounting.mount(job.pinned(device), layout))
             except Exception as error:
                 failure = self.mount_failure = self._failed(job, "mount", error)
                 if not self._cut_short:
