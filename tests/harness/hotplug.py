@@ -80,6 +80,14 @@ class Stick(_Medium):
         qmp("blockdev-add", driver="raw", node_name=self.id, file=file, read_only=read_only)
         qmp("device_add", driver="usb-storage", drive=self.id, id=self.id, removable=True)
 
+    def throttle(self, bytes_per_second):
+        """Make it slow to write."""
+        (device,) = (e["qdev"] for e in qmp("query-block") if f"/{self.id}/" in e.get("qdev", ""))
+        limits = dict.fromkeys(("bps", "bps_rd", "iops", "iops_rd", "iops_wr"), 0)
+        limits |= {"id": device, "bps_wr": bytes_per_second}
+        reply = _ask(_monitor(), "block_set_io_throttle", limits)
+        assert "error" not in reply, reply
+
     def _unplug(self):
         qmp("device_del", id=self.id)
 

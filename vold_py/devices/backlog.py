@@ -35,6 +35,14 @@ class Backlog:
             disk.write("bdi/max_bytes", str(self._bytes))
             disk.write("bdi/strict_limit", "1")
 
+    def may_be_over(self) -> bool:
+        """Where no limit can be set, whether so much waits, for any disk, that a flush is due."""
+        if self._disk.read("bdi/strict_limit") == "1":
+            return False
+        with open("/proc/meminfo") as file:
+            kib = next((int(line.split()[1]) for line in file if line.startswith("Dirty:")), 0)
+        return kib << 10 > _AT_FIRST
+
     def lift(self) -> None:
         ratio, self._ratio = self._ratio, ""
         if ratio:

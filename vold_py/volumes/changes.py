@@ -12,6 +12,8 @@ import time
 from collections.abc import Iterator
 
 from vold_py.kernel import notify
+from vold_py.kernel.holders import mount_id
+from vold_py.kernel.mountinfo import Mount
 
 
 class News(enum.Flag):
@@ -27,11 +29,12 @@ def _news(mask: int) -> News:
 
 
 @contextlib.contextmanager
-def top_of(place: str, dev: int) -> Iterator[str]:
-    """A path to the card, or OSError: after an unmount, `place` leads to the host's own disk."""
+def top_of(mount: Mount, directory: str = "") -> Iterator[str]:
+    """A path onto the card, or OSError: after an unmount, its own leads to the host's disk."""
+    place = directory or mount.mount_point
     descriptor = os.open(place, os.O_PATH | os.O_DIRECTORY)
     try:
-        if os.fstat(descriptor).st_dev != dev:
+        if mount_id(descriptor) != mount.id:
             raise FileNotFoundError(f"the card is no longer at {place}")
         yield f"/proc/self/fd/{descriptor}"
     finally:
@@ -64,14 +67,14 @@ class Listener(contextlib.ExitStack):
 class ByHandle(Listener):
     """Every change, for a driver that can name files by handle. Its events hold nothing open."""
 
-    def __init__(self, place: str, dev: int) -> None:
+    def __init__(self, mount: Mount) -> None:
         super().__init__()
-        self._place, self._dev = place, dev
+        self._mount = mount
 
     def start(self) -> None:
         self._group = self._own(notify.fanotify_group(by_handle=True))
         mask = notify.MODIFY | notify.CLOSE_WRITE | notify.ENTRY_CHANGES | notify.FAN_ONDIR
-        with top_of(self._place, self._dev) as top:
+        with top_of(self._mount) as top:
             notify.mark_filesystem(self._group, top, mask)
 
     def _drain(self) -> News:
@@ -93,14 +96,14 @@ class ByOpenFile(Listener):
 
     _BOTH = notify.MODIFY | notify.CLOSE_WRITE
 
-    def __init__(self, place: str, dev: int) -> None:
+    def __init__(self, mount: Mount) -> None:
         super().__init__()
-        self._place, self._dev = place, dev
+        self._mount = mount
 
     def start(self) -> None:
         self._group = self._own(notify.fanotify_group(by_handle=False))
         self._directories = self._own(notify.inotify_group())
-        with top_of(self._place, self._dev) as top:
+        with top_of(self._mount) as top:
             notify.mark_filesystem(self._group, top, self._BOTH)
             notify.inotify_watch(self._directories, top, notify.ENTRY_CHANGES)
 
@@ -121,7 +124,7 @@ class ByOpenFile(Listener):
         return news | News.FINISHED if notify.inotify_drain(self._directories) else news
 
     def _remark(self, *, add: bool) -> bool:
-        with contextlib.suppress(OSError), top_of(self._place, self._dev) as top:
+        with contextlib.suppress(OSError), top_of(self._mount) as top:
             if add:
                 notify.mark_filesystem(self._group, top, self._BOTH)
             else:
@@ -144,7 +147,7 @@ class ByOpenFile(Listener):
     def _watch_directory_of(self, file: int) -> None:
         with contextlib.suppress(OSError):
             directory = os.path.dirname(os.readlink(f"/proc/self/fd/{file}"))
-            with top_of(directory, self._dev) as path:
+            with top_of(self._mount, directory) as path:
                 notify.inotify_watch(self._directories, path, notify.ENTRY_CHANGES)
 
 
@@ -163,13 +166,13 @@ class ByDeviceNode(Listener):
         return News.FINISHED if notify.inotify_drain(self._group) else News.NONE
 
 
-def listen(place: str, dev: int, helper_node: str | None) -> Listener:
-    """`helper_node` is what the card's FUSE helper has open. Raises OSError if nothing will do."""
-    if helper_node:
-        return _started(ByDeviceNode(helper_node))
+def listen(mount: Mount) -> Listener:
+    """Raises OSError if nothing will do."""
+    if mount.fs_type.startswith("fuse"):
+        return _started(ByDeviceNode(mount.source))
     with contextlib.suppress(OSError):
-        return _started(ByHandle(place, dev))
-    return _started(ByOpenFile(place, dev))
+        return _started(ByHandle(mount))
+    return _started(ByOpenFile(mount))
 
 
 def _started(listener: Listener) -> Listener:

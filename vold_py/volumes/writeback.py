@@ -106,12 +106,10 @@ class _Follower:
         self._label = label
         self._mount = mount
         self._device = device
-        self._through_helper = mount.fs_type.startswith("fuse")
         self._backlog = Backlog(device.disk)
         self._failing = False
         self.stopping = threading.Event()
-        node = mount.source if self._through_helper else None
-        self.listener = changes.listen(mount.mount_point, mount.dev, node)
+        self.listener = changes.listen(mount)
 
     def follow(self) -> None:
         """Until a round passes without a change."""
@@ -121,7 +119,7 @@ class _Follower:
                 news = self.listener.gather(ROUND_SECONDS, self.stopping)
                 if not news or self.stopping.is_set():
                     return
-                if News.FINISHED in news:
+                if News.FINISHED in news or self._backlog.may_be_over():
                     self.flush()
         finally:
             self._backlog.lift()
@@ -137,16 +135,13 @@ class _Follower:
 
     def _send(self) -> None:
         with nodes.node_of(self._device) as node:
-            if self._through_helper:
+            if self._mount.fs_type.startswith("fuse"):
                 block.flush(node)
                 # exfat-fuse keeps its allocation bitmap to itself until some file is synced.
-                with contextlib.suppress(FileNotFoundError), self._top() as top:
+                with contextlib.suppress(FileNotFoundError), changes.top_of(self._mount) as top:
                     block.flush(top)
             elif self._mount.dev == self._device.dev:
                 flush_filesystem_on(node)
             else:  # btrfs, which its device does not lead to.
-                with contextlib.suppress(FileNotFoundError), self._top() as top:
+                with contextlib.suppress(FileNotFoundError), changes.top_of(self._mount) as top:
                     syscalls.syncfs(top)
-
-    def _top(self) -> contextlib.AbstractContextManager[str]:
-        return changes.top_of(self._mount.mount_point, self._mount.dev)

@@ -1,0 +1,53 @@
+"""What it costs to have finished writes reach a card."""
+
+import os
+import shutil
+
+from tests.bench.host import sandbox
+from tests.bench.measure import command, interleaved, print_row, timed
+from tests.harness import images
+from tests.harness.daemon import Daemon
+from vold_py.kernel import syscalls
+
+MIB = 512
+ROUNDS = 9
+
+
+def copying(box, daemon, source, plain, rounds):
+    """Medians of `cp` and `sync` on the daemon's card, and on the plain mount."""
+
+    def trial(top):
+        def work():
+            command("cp", source, f"{top}/copy")()
+            syscalls.syncfs(str(top))
+
+        seconds = timed(work)
+        os.unlink(f"{top}/copy")
+        syscalls.syncfs(str(top))
+        return seconds
+
+    card = daemon.wait_for("Mounted")["path"]
+    return interleaved(rounds, lambda: trial(card), lambda: trial(plain))
+
+
+def large_copy():
+    with sandbox() as box:
+        source = images.random_bytes(box.path / "source", 64)
+        with open(box.path / "large", "wb") as large:
+            for _ in range(MIB // 64):
+                with open(source, "rb") as piece:
+                    shutil.copyfileobj(piece, large)
+        ours, theirs = box.slot(), box.slot()
+        for slot in (ours, theirs):
+            options = ["-E", "lazy_itable_init=0"]
+            slot.insert(images.make(box.path / slot.device.name, "ext4", mib=1024, options=options))
+        (box.path / "plain").mkdir()
+        syscalls.mount(theirs.node, f"{box.path}/plain", "ext4")
+        daemon = Daemon(box, ours.line(options="nodirsync", more=",asfound"))
+        times = copying(box, daemon, large.name, box.path / "plain", ROUNDS)
+    print_row(
+        f"Copying {MIB} MiB to an ext4 card", times[0], "a plain mount, then `sync`", times[1], 1.2
+    )
+
+
+ROWS = {"large_copy": large_copy}
