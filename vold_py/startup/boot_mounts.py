@@ -17,15 +17,16 @@ from vold_py.boot.plan import Phase, Step, has_device, key_location, make_plan
 from vold_py.boot.properties import Properties, table_facts
 from vold_py.boot.results import Outcome, Report, Result, most_pressing
 from vold_py.boot.settings import BootSettings
-from vold_py.errors import FAILURES, BusyError, UnsupportedError, UsageError, describe
+from vold_py.errors import FAILURES, BusyError, MediaError, UnsupportedError, UsageError
 from vold_py.fstab import parser
 from vold_py.fstab.model import Entry, Table, normal_path
 from vold_py.images.sources import Progress, Sources, slot_suffix
-from vold_py.kernel import blkid, block
+from vold_py.kernel import blkid
 from vold_py.kernel.mountinfo import is_within, mount_at, read_mounts
 from vold_py.protection import file_encryption
 from vold_py.startup.outcomes import Outcomes
 from vold_py.startup.tables import Tables, load_table
+from vold_py.startup.trimming import trim
 from vold_py.threads import in_thread
 
 log = structlog.get_logger()
@@ -143,9 +144,18 @@ class BootMounts:
         undone: list[Step] = []
 
         def unmount(run: Run) -> None:
-            for step in () if dropping else steps:
-                _require_no_checkpoint(run, step)
-            undone.extend(step for step in reversed(steps) if umount_all.unmount_step(run, step))
+            provisional = [step for step in steps if _is_provisional(run, step)]
+            if provisional and not dropping:
+                message = f"{provisional[0].place} is under a checkpoint, which an unmount drops"
+                raise BusyError(message, hint="commit or abort it first")
+            for step in reversed(steps):
+                try:
+                    if umount_all.unmount_step(run, step):
+                        undone.append(step)
+                except MediaError:  # It is unmounted, and lost some writes.
+                    undone.append(step)
+                    if step not in provisional:
+                        raise
 
         try:
             await self.beside(unmount)
@@ -259,27 +269,16 @@ class BootMounts:
             and has_device(entry)
             and not (entry.read_only or entry.has("notrim") or entry.fs_type == "swap")
         }
-
-        def work() -> None:
-            mounts = read_mounts()
-            for target in sorted(wanted):
-                if (mount := mount_at(target, mounts)) and not mount.read_only:
-                    try:
-                        log.info("trimmed", path=target, bytes=block.trim(target))
-                    except OSError as error:
-                        log.warning("trim_failed", path=target, error=describe(error))
-
         async with self.lock:
-            await in_thread(work)
+            await in_thread(lambda: trim(wanted))
 
 
-def _require_no_checkpoint(run: Run, step: Step) -> None:
-    if any(line.has("checkpoint") for line in step.lines):
-        from vold_py.boot import checkpoint
+def _is_provisional(run: Run, step: Step) -> bool:
+    if not any(line.has("checkpoint") for line in step.lines):
+        return False
+    from vold_py.boot import checkpoint
 
-        if checkpoint.look(run, step.lines).is_provisional:
-            message = f"{step.place} is under a checkpoint, and an unmount would drop its writes"
-            raise BusyError(message, hint="commit or abort it first")
+    return checkpoint.look(run, step.lines).is_provisional
 
 
 def _progress_log() -> Progress:

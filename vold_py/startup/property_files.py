@@ -5,80 +5,47 @@ A directory keeps the form that it has, so that the phone it came from can still
 
 import os
 import stat
-from collections.abc import Iterator
-from typing import NamedTuple
 
-from vold_py.errors import describe
+from vold_py.errors import MediaError, describe
+from vold_py.images.protobuf import Message
 from vold_py.kernel import durable
 
 FILE = "persistent_properties"
 _PREFIX = "persist."
 _MAX_SIZE = 16 << 20
 _MAX_VALUE_SIZE = 1 << 16
-_VARINT, _SIZED = 0, 2
-_FIXED_SIZES = {1: 8, 5: 4}
 
 
-class _Field(NamedTuple):
-    number: int
-    content: bytes | None
-    """None unless it is a string or a message."""
-    raw: bytes
-
-
-def _read_varint(data: bytes, at: int) -> tuple[int, int]:
-    value = 0
-    for index, byte in enumerate(data[at : at + 10]):
-        value |= (byte & 0x7F) << 7 * index
-        if byte < 0x80:
-            return value, at + index + 1
-    raise ValueError("a number does not end")
-
-
-def _fields(data: bytes) -> Iterator[_Field]:
-    start = 0
-    while start < len(data):
-        tag, at = _read_varint(data, start)
-        number, kind = tag >> 3, tag & 7
-        if number and kind in _FIXED_SIZES:
-            size = _FIXED_SIZES[kind]
-        elif number and kind in (_VARINT, _SIZED):
-            value, at = _read_varint(data, at)
-            size = value if kind == _SIZED else 0
-        else:
-            raise ValueError(f"byte {start} starts no field")
-        end = at + size
-        if end > len(data):
-            raise ValueError("it is truncated")
-        yield _Field(number, data[at:end] if kind == _SIZED else None, data[start:end])
-        start = end
+def _records(data: bytes) -> list[tuple[str, str, bytes]]:
+    """Each property's name, value and whole record. Raises ValueError."""
+    try:
+        whole = Message(data)
+        parts = [(Message(record), record) for record in whole.strings(1)]
+        if not whole.has(0):  # As zeros would parse.
+            return [(os.fsdecode(m.string(1)), os.fsdecode(m.string(2)), raw) for m, raw in parts]
+    except MediaError:
+        pass
+    raise ValueError("it is not a protobuf of properties")
 
 
 def _sized(number: int, content: bytes) -> bytes:
-    head, size = bytearray([number << 3 | _SIZED]), len(content)
+    head, size = bytearray([number << 3 | 2]), len(content)
     while size >= 0x80:
         head.append(size & 0x7F | 0x80)
         size >>= 7
     return bytes([*head, size]) + content
 
 
-def _property_in(field: _Field) -> tuple[str, str] | None:
-    if field.number != 1 or field.content is None:
-        return None
-    parts = {each.number: each.content or b"" for each in _fields(field.content)}
-    return os.fsdecode(parts.get(1, b"")), os.fsdecode(parts.get(2, b""))
-
-
 def decode(data: bytes) -> dict[str, str]:
     """Raises ValueError."""
-    return dict(filter(None, map(_property_in, _fields(data))))
+    return {name: value for name, value, _ in _records(data)}
 
 
 def with_property(data: bytes, name: str, value: str) -> bytes:
     """Every other record stays as it is, byte for byte. Raises ValueError."""
-    others = [each.raw for each in _fields(data) if (_property_in(each) or [None])[0] != name]
-    record = _sized(1, os.fsencode(name)) + _sized(2, os.fsencode(value))
-    return b"".join(others) + _sized(1, record)
+    records = [raw for other, _, raw in _records(data) if other != name]
+    records.append(_sized(1, os.fsencode(name)) + _sized(2, os.fsencode(value)))
+    return b"".join(_sized(1, record) for record in records)
 
 
 def _single_files(directory: str) -> list[str]:
