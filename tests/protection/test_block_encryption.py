@@ -8,6 +8,7 @@ import psutil
 import pytest
 
 from tests.harness import images
+from tests.harness.cryptsetup import cheapen
 from tests.harness.images import MIB
 from tests.harness.machine import PROJECT, corpus, digest, patch, run, wait_until
 from vold_py.kernel import syscalls
@@ -24,22 +25,6 @@ def userdata(box, **more):
     return images.make(
         box.images / "userdata.img", "ext4", **{"mib": 3, "files": {"file": SECRET}} | more
     )
-
-
-def cheapen(box):
-    """Emulation makes key derivation and large steps slow. The words as given go to `argv`."""
-    script = f"""echo "$@" >>{box.path}/argv; env >>{box.path}/argv
-    for word; do
-        shift
-        case $word in
-            --pbkdf-memory=*) word=--pbkdf-memory=64;;
-            --iter-time=*) word=--pbkdf-force-iterations=4;;
-            --hotzone-size=*) word=--hotzone-size=512K;;
-        esac
-        set -- "$@" "$word"
-    done
-    exec $real "$@" """
-    box.shim("cryptsetup", script)
 
 
 def shut_down(box, daemon):

@@ -6,7 +6,7 @@ import pytest
 
 from tests.harness import images
 from tests.harness.fixtures import unpacked
-from tests.harness.machine import PROJECT, run
+from tests.harness.machine import PROJECT, digest, run
 from vold_py.devices.span import Span
 from vold_py.kernel.paths import Root
 from vold_py.protection import fields, luks
@@ -63,6 +63,18 @@ def test_file_encryption_1(box, start, kind, password):
     ]
     daemon.ok("cryptfs", "restart")
     assert (box.root / "data/media/file").read_text() == CONTENT
+
+
+@pytest.mark.guest
+def test_metadata_encryption_1(box):
+    files = [unpacked(box, name, f"metadata-v1-{name}") for name in ("userdata", "metadata")]
+    before = list(map(digest, files))
+    box.table(
+        "/dev/userdata /data ext4 ro keydirectory=/metadata/keys\n"
+        "/dev/metadata /metadata ext4 ro wait\n"
+    )
+    box.mount_all().expect(4)
+    assert ((box.root / "data/file").read_text(), list(map(digest, files))) == (CONTENT, before)
 
 
 def test_fields_1(box):

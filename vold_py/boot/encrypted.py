@@ -2,21 +2,21 @@
 
 import contextlib
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
-from vold_py.boot import deviceless, placeholder
+from vold_py.boot import deviceless, placeholder, stacking
 from vold_py.boot.context import Run
-from vold_py.boot.plan import key_location
+from vold_py.boot.plan import is_verified, key_location
 from vold_py.boot.results import Kind, Outcome, Result
 from vold_py.devices import mapper, nodes
-from vold_py.devices.span import Span, exposed, layers
+from vold_py.devices.span import Span
 from vold_py.filesystems import blank
 from vold_py.filesystems.directories import make_directory
 from vold_py.fstab.model import Entry
 from vold_py.kernel import block, syscalls
 from vold_py.kernel.flags import MNT_DETACH
-from vold_py.kernel.mountinfo import Mount, mount_at, read_mounts
+from vold_py.kernel.mountinfo import Mount
 from vold_py.protection import file_encryption, key_locations
 from vold_py.protection.file_encryption import KeyState
 from vold_py.protection.key_locations import PHONE_ENCRYPTED, Vault
@@ -42,43 +42,7 @@ Opener = Callable[[contextlib.ExitStack, Span, str | None], Opened]
 """Opens the span, or in its place the mapping over it, if it is given one."""
 
 
-def beneath(
-    held: contextlib.ExitStack, run: Run, entry: Entry, span: Span, warnings: list[str]
-) -> str:
-    """The device to decrypt. A checkpoint lies under the cipher, so that it keeps no plaintext."""
-    return _checkpointed(held, run, entry, span, warnings) or held.enter_context(
-        exposed(span, run.loops, read_only=entry.read_only)
-    )
-
-
-def _checkpointed(
-    held: contextlib.ExitStack, run: Run, entry: Entry, span: Span, warnings: list[str]
-) -> str | None:
-    if not entry.has("checkpoint"):
-        return None
-    from vold_py.boot import checkpoint
-
-    return checkpoint.device(held, run, entry, span, warnings)
-
-
-@contextlib.contextmanager
-def unmounting(run: Run, lines: Sequence[Entry], found: Mount) -> Iterator[None]:
-    """Around the unmount of a line's mount. Afterwards the partition can be mounted again."""
-    with contextlib.ExitStack() as stack:
-        if any(line.has("checkpoint") for line in lines):
-            from vold_py.boot import checkpoint
-
-            stack.enter_context(checkpoint.unmounting(run, lines))
-        stack.enter_context(mappings_removed(found))
-        yield
-
-
-def mappings_removed(found: Mount) -> contextlib.AbstractContextManager[None]:
-    """On leaving, the mappings that only this mount kept are gone, if it is."""
-    inner = placeholder.inner(found.mount_point)
-    real = mount_at(inner, read_mounts()) if placeholder.is_one(found) else found
-    device = nodes.device_of(real) if real else None
-    return mapper.removing(layers(device) if device else ())
+unmounting = stacking.unmounting
 
 
 def vault_of(run: Run, entry: Entry, span: Span) -> Vault | None:
@@ -87,6 +51,15 @@ def vault_of(run: Run, entry: Entry, span: Span) -> Vault | None:
     if location is None:
         return None
     return key_locations.inspect(location, span, run.sources, run.root)
+
+
+def metadata_vault_of(run: Run, entry: Entry, span: Span) -> Vault | None:
+    """None unless the line's `keydirectory` holds a key file of ours."""
+    if not entry.has("keydirectory") or is_verified(entry):
+        return None
+    from vold_py.protection import metadata_keys
+
+    return metadata_keys.inspect(entry, span, run.sources, run.root)
 
 
 class Encryption:
@@ -98,6 +71,7 @@ class Encryption:
         self._warnings = warnings
         self._vault: Vault | None = None
         self._by_password = False
+        self._by_metadata_key = False
 
     def open(
         self, held: contextlib.ExitStack, span: Span, existing: Mount | None, opener: Opener
@@ -114,13 +88,26 @@ class Encryption:
             decrypted, self._by_password = held.enter_context(nodes.node_of(mapping)), True
         elif safe and (mapping or safe.header):
             return self._awaiting_password(safe)
-        mapped = decrypted or _checkpointed(held, self._run, entry, span, self._warnings)
+        else:
+            decrypted = self._open_by_metadata_key(held, span)
+        mapped = decrypted or stacking.checkpointed(held, self._run, entry, span, self._warnings)
         opened = opener(held, span, mapped)
         if opened.fs_type is None and (reason := self._why_locked(opened.device)):
             return self._locked(reason, Result.MIGHT_BE_ENCRYPTED)
         if existing and covered:
             raise deviceless.occupied(entry, existing)
         return opened
+
+    def _open_by_metadata_key(self, held: contextlib.ExitStack, span: Span) -> str | None:
+        safe = metadata_vault_of(self._run, self._entry, span)
+        if safe and safe.stale_header:
+            self._warnings.append("it is not encrypted: its metadata key is from data that is gone")
+        if not (safe and safe.header):
+            return None
+        from vold_py.boot import metadata
+
+        self._by_metadata_key = True
+        return metadata.opened(held, self._run, self._entry, safe, self._warnings)
 
     def mount_words(self) -> tuple[str, ...]:
         """More options for a writable mount."""
@@ -135,6 +122,8 @@ class Encryption:
         safe = self._vault
         if self._by_password:
             return Result.MIGHT_BE_ENCRYPTED
+        if self._by_metadata_key:
+            return self._with_metadata_key(target, device)
         if safe and safe.stale_header:
             self._warnings.append("its key partition holds a header from data that is gone")
         if self._must_encrypt():
@@ -150,6 +139,10 @@ class Encryption:
             from vold_py.boot import checkpoint
 
             checkpoint.found_mounted(self._run, self._entry, self._warnings)
+        if decrypted and self._entry.has("keydirectory"):
+            safe = metadata_vault_of(self._run, self._entry, self._run.sources.find(self._entry))
+            if safe and safe.header:
+                return self._with_metadata_key(target, None)
         if decrypted:
             return Result.MIGHT_BE_ENCRYPTED
         if self._entry.has("fileencryption"):
@@ -190,6 +183,12 @@ class Encryption:
     def _by_file_key(self, target: str, device: str | None) -> Result:
         return _RESULT_OF_KEY[file_encryption.assess(self._entry, target, device, self._warnings)]
 
+    def _with_metadata_key(self, target: str, device: str | None) -> Result:
+        """Android counts it as file encryption."""
+        if self._entry.has("fileencryption") and self._entry.fs_type in ("ext4", "f2fs"):
+            return max(self._by_file_key(target, device), Result.DEFAULT_FILE_ENCRYPTED)
+        return Result.DEFAULT_FILE_ENCRYPTED
+
     def _must_encrypt(self) -> bool:
         entry = self._entry
         forced = self._run.properties.get("ro.vold.forceencryption") == "1"
@@ -199,13 +198,17 @@ class Encryption:
     def _why_locked(self, device: str) -> str:
         """Why a device with no filesystem is taken to be encrypted; empty if it is not."""
         safe = self._vault
-        if not (safe or self._entry.has("keydirectory")) or self._by_password:
+        decrypted = self._by_password or self._by_metadata_key
+        if decrypted or not (safe or self._entry.has("keydirectory")):
             return ""
         if blank.is_erased(block.read_at(device, 0, 4096)):
             return ""
         if safe and safe.footer:
             return _PHONE_NEEDS_PASSWORD
-        if safe is None or safe.phone_encrypted:
+        if safe is None:
+            directory = self._entry.text("keydirectory")
+            return f"{directory} has no key of vold-py's, so it seems that {PHONE_ENCRYPTED}"
+        if safe.phone_encrypted:
             return PHONE_ENCRYPTED
         if any(not name.startswith("crypto_") for name in blank.remnants(device)):
             return ""

@@ -8,7 +8,7 @@ from vold_py.boot.results import Outcome, Report, Result
 from vold_py.errors import FAILURES, describe
 from vold_py.filesystems.directories import make_directory
 from vold_py.kernel.paths import Root
-from vold_py.protection import file_encryption
+from vold_py.protection import file_encryption, file_keys
 
 RESULT_PROPERTY = "vold.mount_all.result"
 _STATE, _TYPE, _DECRYPT = "ro.crypto.state", "ro.crypto.type", "vold.decrypt"
@@ -35,7 +35,9 @@ def finish(
     def finished(outcome: Outcome) -> Outcome:
         try:
             if outcome.result == Result.DEFAULT_FILE_ENCRYPTED:
-                file_encryption.install_key(root.resolve(outcome.mount_point), password)
+                target = root.resolve(outcome.mount_point)
+                if file_keys.load(target):  # Metadata encryption by itself has none.
+                    file_encryption.install_key(target, password)
             elif outcome.result == report.result == Result.NEEDS_RECOVERY:
                 _request_recovery(root)
         except FAILURES as error:

@@ -55,6 +55,11 @@ def footer_start(size: int) -> int:
     return max(size - FOOTER_SIZE, 0) // 4096 * 4096
 
 
+def is_in_the_clear(beginning: bytes) -> bool:
+    """By a partition's first 4 KiB."""
+    return is_erased(beginning) or size_declared_in(beginning) is not None
+
+
 def is_volatile(path: str) -> bool:
     holder = mount_holding(os.path.realpath(path), read_mounts())
     return holder is None or holder.fs_type in ("tmpfs", "ramfs", "devtmpfs", "rootfs")
@@ -96,8 +101,7 @@ def inspect(location: str, span: Span, sources: Sources, root: Root) -> Vault:
         key, file = _find_key(location, sources, root)
         android = key.read(0, CRYPTO_FOOTER_SIZE) if key else b""
     header = luks.read_header(key) if key else None
-    beginning = span.read(0, 4096)
-    in_the_clear = is_erased(beginning) or size_declared_in(beginning) is not None
+    in_the_clear = is_in_the_clear(span.read(0, 4096))
     stale = bool(header and header.started and in_the_clear)
     by_phone, footer = android.startswith(CRYPTO_FOOTER_MAGICS), None
     if by_phone and header is None and not in_the_clear:

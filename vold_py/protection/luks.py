@@ -47,6 +47,15 @@ class Header(NamedTuple):
         return None, None
 
 
+class Cipher(NamedTuple):
+    name: str
+    key_bits: int
+
+
+XTS = Cipher("aes-xts-plain64", 512)
+ADIANTUM = Cipher("xchacha12,aes-adiantum-plain64", 256)
+
+
 class Secret(NamedTuple):
     password: bytes
     public: bool
@@ -146,7 +155,9 @@ def _derivation(secret: Secret) -> list[str]:
     return ["--pbkdf=argon2id", "--pbkdf-memory=131072", "--iter-time=1000"]
 
 
-def create_header(header: str, data: str, secret: Secret, label: str, *, in_place: bool) -> None:
+def create_header(
+    header: str, data: str, secret: Secret, label: str, *, in_place: bool, cipher: Cipher = XTS
+) -> None:
     """Write a new header to the device `header`. The data is not touched.
 
     It is built in memory and goes out behind a marker, its first block last, so that an
@@ -157,7 +168,8 @@ def create_header(header: str, data: str, secret: Secret, label: str, *, in_plac
         _cryptsetup(
             secret,
             *(("reencrypt", "--encrypt", "--init-only") if in_place else ("luksFormat",)),
-            *("--type=luks2", "--cipher=aes-xts-plain64", "--key-size=512", "--sector-size=512"),
+            *("--type=luks2", f"--cipher={cipher.name}", f"--key-size={cipher.key_bits}"),
+            "--sector-size=512",
             f"--luks2-metadata-size={_METADATA_SIZE}",
             f"--luks2-keyslots-size={size - 2 * _METADATA_SIZE}",
             *(f"--label={label}", f"--subsystem={SUBSYSTEM}", *_derivation(secret)),

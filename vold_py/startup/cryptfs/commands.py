@@ -11,16 +11,16 @@ from typing import TypeVar
 
 import structlog
 
-from vold_py.boot import encrypted, placeholder, umount_all
 from vold_py.boot.context import Run
 from vold_py.boot.plan import Step, key_location
 from vold_py.boot.results import Result
-from vold_py.errors import FAILURES, BusyError, MediaError, UsageError, VoldError, describe
-from vold_py.kernel.mountinfo import Mount, mount_at, read_mounts
+from vold_py.errors import FAILURES, MediaError, UsageError, describe
+from vold_py.fstab.model import Entry, normal_path
 from vold_py.protection import file_encryption, file_keys
 from vold_py.protection.luks import Secret, WrongPasswordError
 from vold_py.startup.boot_mounts import BootMounts
-from vold_py.startup.cryptfs import encrypting, fields, syntax, unlocking
+from vold_py.startup.cryptfs import encrypting, fields, metadata, syntax, unlocking
+from vold_py.startup.cryptfs.swapping import uncovered
 from vold_py.startup.cryptfs.syntax import DEFAULT
 from vold_py.threads import in_thread
 
@@ -28,7 +28,6 @@ log = structlog.get_logger()
 T = TypeVar("T")
 
 PROGRESS_PROPERTY = "vold.encrypt_progress"
-_PLACEHOLDER_TRIES = 20
 _KEYGUARD_SECONDS = 60
 _NEVER_KEPT_WAITING = ("getfield", "getpw", "clearpw")
 """They change no partition, and their answers are not for the log."""
@@ -54,7 +53,7 @@ class Cryptfs:
     async def handle(self, words: Sequence[str]) -> Answer:
         """A failure raises."""
         name, arguments = syntax.parse(words)
-        method: Callable[..., Awaitable[Answer]] = getattr(self, f"_{name}")
+        method: Callable[..., Awaitable[Answer]] = getattr(self, f"_{name.lower()}")
         if name in _NEVER_KEPT_WAITING:
             return await method(*arguments)
         async with self._boot_mounts.lock:
@@ -169,24 +168,26 @@ class Cryptfs:
         step = self._find()[1]
         target = self._boot_mounts.settings.root.resolve(step.place)
         self._properties.publish("vold.decrypt", "trigger_reset_main")
-        covered = await _remove_placeholder(target)
-        try:
-            await self._mount()
-        except VoldError:
-            if covered and mount_at(target, read_mounts()) is None:
-                placeholder.mount(target)
-            raise
+        async with uncovered(target):
+            await self._mount(*self._find())
         for stage in ("load_persist_props", "post_fs_data", "restart_framework"):
             self._properties.publish("vold.decrypt", f"trigger_{stage}")
         return 0
 
-    async def _mount(self) -> None:
-        path, step = self._find()
-        report = await self._boot_mounts.mount_within(
-            path, step.place, (self._secret or DEFAULT).password
-        )
+    def _concerns(self, place: str) -> bool:
+        with contextlib.suppress(UsageError):
+            return self._find()[1].place == place
+        return False
+
+    def _secret_of(self, place: str) -> Secret:
+        return self._secret if self._secret and self._concerns(place) else DEFAULT
+
+    async def _mount(self, path: str, step: Step) -> None:
+        password = self._secret_of(step.place).password
+        report = await self._boot_mounts.mount_within(path, step.place, password)
         own = [each for each in report.outcomes if each.line in {e.line for e in step.lines}]
-        if not any(each.outcome == "mounted" for each in own):
+        waiting = (each.result == Result.NON_DEFAULT_FILE_ENCRYPTED for each in own)
+        if not any(each.outcome == "mounted" for each in own) and not any(waiting):
             raise MediaError(f"{step.place} did not mount: {own[0].detail}")
         await in_thread(self._unlocked.close)
 
@@ -195,11 +196,7 @@ class Cryptfs:
 
         Hold the lock. If that password is not the partition's, it ends locked, as after a boot.
         """
-        step = None
-        with contextlib.suppress(UsageError):
-            step = self._find()[1]
-        ours = step is not None and step.place == place
-        secret = (self._secret if ours else None) or DEFAULT
+        ours, secret = self._concerns(place), self._secret_of(place)
         if ours:
             await in_thread(self._unlocked.close)
         async with self._boot_mounts.unmounted(path, place, dropping=True):
@@ -211,15 +208,45 @@ class Cryptfs:
         if failed := [each for each in report.outcomes if each.result == Result.FAIL]:
             raise MediaError(f"{failed[0].mount_point} did not mount again: {failed[0].detail}")
 
-    async def _enablecrypto(self, wipe: bool, kind: str, secret: Secret) -> int:
-        path, step = self._find()
-        beside = self._boot_mounts.beside
+    def _progress(self) -> Callable[[float], None]:
+        """A function for any thread."""
         loop = asyncio.get_running_loop()
 
         def progress(fraction: float) -> None:
             percent = str(min(int(fraction * 100), 99))
             loop.call_soon_threadsafe(self._properties.publish, PROGRESS_PROPERTY, percent)
 
+        return progress
+
+    def _with_key_directory(self, place: str) -> tuple[str, Step, Entry]:
+        for path, step in self._boot_mounts.steps():
+            if step.place == normal_path(place) and (entry := metadata.line_of(step)):
+                self._boot_mounts.require_mounted(entry.text("keydirectory"))
+                return path, step, entry
+        raise UsageError(f"no line for {place} has keydirectory=", errno=errno.ENOENT)
+
+    async def _encryptfstab(self, device: str, place: str, fs_type: str | None) -> int:
+        path, step, entry = self._with_key_directory(place)
+        beside, progress = self._boot_mounts.beside, self._progress()
+        to_format = await beside(lambda run: metadata.plan(run, step, entry, device, fs_type))
+        async with self._boot_mounts.unmounted(path, step.place):
+            self._properties.publish(PROGRESS_PROPERTY, "0")
+            await beside(lambda run: metadata.encrypt(run, entry, to_format, progress))
+        self._properties.publish(PROGRESS_PROPERTY, "100")
+        return await self._mountfstab(device, place)
+
+    async def _mountfstab(self, device: str, place: str) -> int:
+        path, step, entry = self._with_key_directory(place)
+        await self._boot_mounts.beside(lambda run: metadata.check_mountable(run, entry, device))
+        async with uncovered(self._boot_mounts.settings.root.resolve(step.place)):
+            await self._mount(path, step)
+        await self._announce("file")
+        return 0
+
+    async def _enablecrypto(self, wipe: bool, kind: str, secret: Secret) -> int:
+        path, step = self._find()
+        beside = self._boot_mounts.beside
+        progress = self._progress()
         await beside(lambda run: encrypting.check_encryptable(run, step, secret, wipe=wipe))
         async with self._boot_mounts.unmounted(path, step.place):
             self._properties.publish(PROGRESS_PROPERTY, "0")
@@ -240,7 +267,7 @@ class Cryptfs:
         await self._beside(encrypting.check_file_encryptable)
         async with self._boot_mounts.unmounted(path, step.place):
             await self._beside(encrypting.enable_file_feature)
-        await self._mount()
+        await self._mount(path, step)
         target = self._boot_mounts.settings.root.resolve(step.place)
         if not await in_thread(lambda: file_keys.load(target)):
             await in_thread(lambda: file_encryption.create_key(target))
@@ -264,24 +291,3 @@ class Cryptfs:
             raise UsageError("the current password is wrong or unknown", hint=hint) from None
         self._secret, self._for_keyguard = new, None
         return 0
-
-
-def _unmount(found: Mount) -> None:
-    with encrypted.mappings_removed(found):
-        umount_all.unmount(found)
-
-
-async def _remove_placeholder(target: str) -> bool:
-    """Its users get a few seconds, since trigger_reset_main has only now told them to go."""
-    for remaining in reversed(range(_PLACEHOLDER_TRIES)):
-        found = mount_at(target, read_mounts())
-        if found is None or not placeholder.is_one(found):
-            break
-        try:
-            await in_thread(functools.partial(_unmount, found))
-            return True
-        except BusyError:
-            if not remaining:
-                raise
-            await asyncio.sleep(0.25)
-    return False

@@ -5,9 +5,9 @@ Every refusal comes before the first write.
 
 import contextlib
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
-from vold_py.boot import placeholder, preparation
+from vold_py.boot import encrypted, placeholder, preparation
 from vold_py.boot.context import Run
 from vold_py.boot.plan import Step, key_location
 from vold_py.devices import mapper
@@ -39,7 +39,7 @@ def check_encryptable(run: Run, step: Step, secret: Secret, *, wipe: bool) -> No
         raise MediaError(f"{step.place} is encrypted already, by its phone", hint=hint)
     if safe.phone_encrypted:
         raise MediaError(f"{step.place}: {PHONE_ENCRYPTED}")
-    if safe.header and (safe.header.complete or wipe):
+    if _metadata_key(run, entry) or (safe.header and (safe.header.complete or wipe)):
         hint = "to start afresh and lose its data, erase its key partition yourself"
         raise UsageError(f"{step.place} is encrypted already", hint=hint)
     require_committed(run, step)
@@ -49,15 +49,20 @@ def check_encryptable(run: Run, step: Step, secret: Secret, *, wipe: bool) -> No
         luks.verify(safe.key, secret)
         return
     if wipe:
-        formatter(_mountable_line(step).fs_type)
+        formatter(mountable_line(step.lines).fs_type)
     else:
-        _check_filesystem_fits(safe)
+        check_filesystem_fits(safe.data)
     if safe.key_file:
         _check_key_file(run, step, safe.key_file)
     elif safe.key is None:
         raise UsageError(f"the key partition of {step.place} was not found")
     if safe.key and safe.key.size and not (wipe and key_location(entry) == "footer"):
         _check_key_space(safe.key, wipe=wipe)
+
+
+def _metadata_key(run: Run, entry: Entry) -> Vault | None:
+    safe = encrypted.metadata_vault_of(run, entry, run.sources.find(entry))
+    return safe if safe and safe.header else None
 
 
 def require_committed(run: Run, step: Step) -> None:
@@ -70,21 +75,21 @@ def require_committed(run: Run, step: Step) -> None:
             raise BusyError(f"a commit has yet to reach {step.place}", hint=hint)
 
 
-def _mountable_line(step: Step) -> Entry:
-    for line in step.lines:
+def mountable_line(lines: Sequence[Entry]) -> Entry:
+    for line in lines:
         if syscalls.has_driver(line.fs_type):
             return line
-    raise UnsupportedError(f"this kernel has no {step.lines[0].fs_type} driver")
+    raise UnsupportedError(f"this kernel has no {lines[0].fs_type} driver")
 
 
-def _check_filesystem_fits(safe: Vault) -> None:
-    size = superblocks.size_declared_in(safe.data.read(0, 2048))
+def check_filesystem_fits(data: Span) -> None:
+    size = superblocks.size_declared_in(data.read(0, 2048))
     if size is None:
-        raise MediaError(f"{safe.data.name} holds no ext or f2fs filesystem to encrypt")
-    if size > safe.data.size:
+        raise MediaError(f"{data.name} holds no ext or f2fs filesystem to encrypt")
+    if size > data.size:
         raise MediaError(
-            f"the filesystem on {safe.data.name} leaves no room for the key's 1 MiB footer",
-            hint=f"back it up, then shrink it to {safe.data.size // 1024}K, as resize2fs can",
+            f"the filesystem on {data.name} leaves no room for the key's 1 MiB footer",
+            hint=f"back it up, then shrink it to {data.size // 1024}K, as resize2fs can",
         )
 
 
@@ -140,11 +145,15 @@ def encrypt_in_place(
         luks.encrypt(header, data, secret, progress)
 
 
+def erase(device: str) -> None:
+    erase_signatures(device, discard=True)
+    block.write_at(device, 0, bytes(min(block.size_of(device), 1 << 20)))
+
+
 def wipe_and_encrypt(run: Run, step: Step, secret: Secret, password_type: str) -> None:
-    entry = _mountable_line(step)
+    entry = mountable_line(step.lines)
     with _devices(run, step) as (safe, header, data):
-        erase_signatures(data, discard=True)
-        block.write_at(data, 0, bytes(min(safe.data.size, 1 << 20)))
+        erase(data)
         luks.create_header(header, data, secret, password_type, in_place=False)
         with luks.opened(safe.data.name, Span.of(header), data, secret) as device:
             preparation.format_partition(entry, device, run.sources.find(entry).size)
@@ -162,7 +171,15 @@ def check_file_encryptable(run: Run, step: Step) -> None:
 
 
 def enable_file_feature(run: Run, step: Step) -> None:
-    with exposed(run.sources.find(step.lines[0]), run.loops, read_only=False) as device:
+    entry = step.lines[0]
+    with contextlib.ExitStack() as held:
+        if safe := _metadata_key(run, entry):
+            from vold_py.boot import metadata
+
+            device = metadata.opened(held, run, entry._replace(fs_mgr_flags={}), safe, [])
+        else:
+            span = run.sources.find(entry)
+            device = held.enter_context(exposed(span, run.loops, read_only=False))
         identity = gate.admit(device).identity
         if identity is None or identity.fs_type not in FILESYSTEMS:
             raise UnsupportedError(f"{step.place} is neither ext4 nor f2fs")

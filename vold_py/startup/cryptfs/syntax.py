@@ -24,6 +24,8 @@ USAGE = {
     "setfield": "<fieldname> <value>",
     "getpw": "",
     "clearpw": "",
+    "encryptFstab": "<device> <mountpoint> [true|false <fstype>]",
+    "mountFstab": "<device> <mountpoint>",
 }
 
 
@@ -55,9 +57,20 @@ def _arguments(name: str, words: list[str]) -> Sequence[object] | None:
         case "changepw", _:
             new = _new_password(words)
             return new and (None, *new)
+        case "encryptFstab", [device, place] | [
+            device,
+            place,
+            "0" | "n" | "no" | "off" | "false",
+            _,
+        ]:
+            return device, place, None
+        case "encryptFstab", [device, place, "1" | "y" | "yes" | "on" | "true", fs_type] if fs_type:
+            return device, place, fs_type
+        case "enablecrypto" | "encryptFstab", _:
+            return None
         case "checkpw" | "verifypw", [password]:
             return [_secret(password)]
-    return words if name != "enablecrypto" and len(words) == len(USAGE[name].split()) else None
+    return words if len(words) == len(USAGE[name].split()) else None
 
 
 def _secret(word: str) -> Secret:

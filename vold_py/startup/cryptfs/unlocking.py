@@ -4,7 +4,7 @@ import contextlib
 import errno
 from typing import NamedTuple
 
-from vold_py.boot import encrypted, placeholder
+from vold_py.boot import encrypted, placeholder, stacking
 from vold_py.boot.context import Run
 from vold_py.boot.plan import Step
 from vold_py.devices import mapper
@@ -125,7 +125,7 @@ def _unlock_phones(
 
 def _beneath(held: contextlib.ExitStack, run: Run, step: Step, safe: Vault) -> str:
     entry = min(step.lines, key=lambda line: (line.read_only, line.text("checkpoint") != "block"))
-    data = encrypted.beneath(held, run, entry, safe.data, [])
+    data = stacking.beneath(held, run, entry, safe.data, [])
     gate.require_free(data, reading=entry.read_only)
     return data
 
