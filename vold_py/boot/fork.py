@@ -84,7 +84,12 @@ def run_forked(
                 signal.pthread_sigmask(signal.SIG_SETMASK, mask)
                 os.close(writer)
             pipe.readline()
-        heard = _receive(pipe, progress)
+        try:
+            heard = _receive(pipe, progress)
+        except BaseException:  # The caller will clean up, so the child must not go on mounting.
+            os.kill(pid, signal.SIGKILL)
+            os.waitpid(pid, 0)
+            raise
     return _concluded(heard, os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1]))
 
 

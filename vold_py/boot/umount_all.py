@@ -6,7 +6,7 @@ import os
 from collections.abc import Callable
 from functools import partial
 
-from vold_py.boot import deviceless, encrypted, placeholder, skeleton, swap, system_as_root
+from vold_py.boot import deviceless, placeholder, skeleton, stacking, swap, system_as_root
 from vold_py.boot.context import Run
 from vold_py.boot.plan import Step, has_device, make_plan
 from vold_py.boot.results import Outcome, Result
@@ -63,7 +63,7 @@ def unmount_step(run: Run, step: Step) -> bool:
     ours = found is not None and _accounts_for(run, step, spans, found)
     lost = ""
     if found and ours:
-        with encrypted.unmounting(run, step.lines, found):
+        with stacking.unmounting(run, step.lines, found):
             lost = _unmount(found)
     lingering = [name for each in spans for name in span.release(each)]
     _report(lost)
