@@ -58,7 +58,7 @@ def test_asfound_covers_a_secure_directory_without_failing_a_copy(box, slot, car
 
 @pytest.mark.parametrize("partition", ["all", 2])
 def test_a_hybrid_iso_is_never_written(box, slot, start, partition):
-    daemon = start(slot.line(partition=partition), "--fuse-vfat=rw", "--repair=always")
+    daemon = start(slot.line(partition=partition), "--fuse-vfat=rw")
     read = 0
     for kind in media.HYBRIDS:
         image = media.hybrid_iso(box.path / f"{kind}.iso", kind)
