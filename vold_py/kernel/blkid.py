@@ -19,6 +19,7 @@ _SUBLKS_VERSION = 1 << 8
 _SUBLKS_BADCSUM = 1 << 10
 _PARTS_FORCE_GPT = 1 << 1
 _VALUES = _SUBLKS_LABEL | _SUBLKS_UUID | _SUBLKS_TYPE | _SUBLKS_USAGE | _SUBLKS_VERSION
+_FLTR_NOTIN = 1
 _NOTHING = 1
 _AMBIVALENT = -2
 
@@ -28,6 +29,7 @@ _SIGNATURES: dict[str, tuple[type | None, tuple[type, ...]]] = {
     "probe_set_device": (c_int, (c_void_p, c_int, c_int64, c_int64)),
     "probe_enable_superblocks": (c_int, (c_void_p, c_int)),
     "probe_set_superblocks_flags": (c_int, (c_void_p, c_int)),
+    "probe_filter_superblocks_type": (c_int, (c_void_p, c_int, POINTER(c_char_p))),
     "probe_enable_partitions": (c_int, (c_void_p, c_int)),
     "probe_set_partitions_flags": (c_int, (c_void_p, c_int)),
     "do_probe": (c_int, (c_void_p,)),
@@ -108,11 +110,17 @@ def _values(prober: int) -> dict[str, str]:
     return values
 
 
-def identify(path: str, offset: int = 0, size: int = 0) -> dict[str, str] | None:
-    """The filesystem's tags (TYPE, LABEL, UUID...): empty if it has none, None if two conflict."""
+def identify(path: str, offset: int = 0, size: int = 0, *, but: str = "") -> dict[str, str] | None:
+    """The filesystem's tags (TYPE, LABEL, UUID...): empty if it has none, None if two conflict.
+
+    `but` names a type not to look for.
+    """
     blkid = library()
     with _prober(path, offset, size) as prober:
         blkid.blkid_probe_set_superblocks_flags(prober, _VALUES)
+        if but:
+            names = (c_char_p * 2)(but.encode(), None)
+            blkid.blkid_probe_filter_superblocks_type(prober, _FLTR_NOTIN, names)
         status = blkid.blkid_do_safeprobe(prober)
         if status == _AMBIVALENT:
             return None
