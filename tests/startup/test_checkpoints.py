@@ -316,3 +316,21 @@ def test_an_encrypted_partitions_checkpoint_holds_no_plaintext(box, start, kind)
     if kind == "block":
         daemon.ok("cryptfs", "mountdefaultencrypted")
     assert state(box, "data", secret) == "new"
+
+
+@pytest.mark.guest
+@pytest.mark.long
+def test_an_abort_unlocks_files_again_unless_it_undoes_their_password(box, start):
+    images.blank(box.images / "userdata.img", 8)
+    daemon = start(BLOCK.replace("check,", "formattable,fileencryption,"), "--images", box.images)
+    (box.root / "data/media/file").write_text("old")
+    daemon.ok("cryptfs", "changepw", "pin", "1111")
+    begin(daemon)
+    update(box, "data/media", bulk=b"small")
+    daemon.ok("checkpoint", "abortChanges", "again", "1")
+    assert state(box, "data/media") == "old"
+    daemon.ok("cryptfs", "changepw", "pin", "2222")
+    daemon.ok("checkpoint", "abortChanges", "for good", "0")
+    assert (box.mount("/data").fs_type, daemon.ask("cryptfs", "restart")[0]) == ("tmpfs", 400)
+    assert daemon.ok("cryptfs", "checkpw", "1111") == daemon.ok("cryptfs", "restart") == "0"
+    assert state(box, "data/media") == "old"

@@ -58,6 +58,15 @@ def test_fields_are_read_while_locked_and_the_password_is_lent_until_cleared(box
     assert daemon.ok("cryptfs", "setfield", "OwnerInfo", "x") == "-1"
 
 
+def test_fields_set_before_the_encryption_are_kept_by_it(box, start):
+    images.make(box.images / "userdata.img", "ext4", mib=4)
+    daemon = start(FILES, "--images", box.images)
+    daemon.ok("cryptfs", "setfield", "SystemLocale", "de-AT")
+    daemon.ok("cryptfs", "enablefilecrypto")
+    stored = (box.root / "data" / fields.FILE).read_bytes()
+    assert fields.decode(stored) == {"SystemLocale": "de-AT"}
+
+
 def test_the_password_is_not_lent_after_a_minute(box, start):
     images.blank(box.images / "userdata.img", 16)
     later = box.path / "later"

@@ -11,7 +11,6 @@ from vold_py.boot.properties import Properties
 from vold_py.boot.settings import BootSettings
 from vold_py.fstab.model import Entry
 from vold_py.startup.boot_mounts import BootMounts
-from vold_py.startup.cryptfs.commands import Cryptfs
 from vold_py.startup.diagnostics import log_diagnostics
 from vold_py.startup.persistent import PersistentProperties
 from vold_py.startup.rc.commands import Commands
@@ -21,6 +20,7 @@ from vold_py.threads import spawn
 
 if TYPE_CHECKING:
     from vold_py.startup.checkpoints import Checkpoints
+    from vold_py.startup.cryptfs.commands import Cryptfs
 
 log = structlog.get_logger()
 
@@ -30,12 +30,17 @@ class BootStep:
         self, settings: BootSettings, properties: Properties, fstab: str | None, rc: str | None
     ) -> None:
         self.boot_mounts = BootMounts(settings, properties)
-        self.cryptfs = Cryptfs(self.boot_mounts)
         self._persistent = PersistentProperties(self.boot_mounts)
         self._fstab = fstab
         self._rc = rc
         self._loader = Loader(settings.root, properties)
         self._rc_errors: list[str] = []
+
+    @functools.cached_property
+    def cryptfs(self) -> "Cryptfs":
+        from vold_py.startup.cryptfs.commands import Cryptfs
+
+        return Cryptfs(self.boot_mounts)
 
     @functools.cached_property
     def checkpoints(self) -> "Checkpoints":
@@ -76,7 +81,7 @@ class BootStep:
             self.boot_mounts,
             self._persistent,
             families={
-                "cryptfs": self.cryptfs.handle,
+                "cryptfs": lambda words: self.cryptfs.handle(words),
                 "checkpoint": lambda words: self.checkpoints.handle(words),
             },
             fstab=self._fstab,

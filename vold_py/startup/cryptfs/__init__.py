@@ -1,1 +1,3 @@
 """The `cryptfs` commands, and the blocking work behind them."""
+
+PROGRESS_PROPERTY = "vold.encrypt_progress"

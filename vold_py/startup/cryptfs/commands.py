@@ -19,6 +19,7 @@ from vold_py.fstab.model import Entry, normal_path
 from vold_py.protection import file_encryption, file_keys
 from vold_py.protection.luks import Secret, WrongPasswordError
 from vold_py.startup.boot_mounts import BootMounts
+from vold_py.startup.cryptfs import PROGRESS_PROPERTY as PROGRESS_PROPERTY
 from vold_py.startup.cryptfs import encrypting, fields, metadata, syntax, unlocking
 from vold_py.startup.cryptfs.swapping import uncovered
 from vold_py.startup.cryptfs.syntax import DEFAULT
@@ -27,7 +28,6 @@ from vold_py.threads import in_thread
 log = structlog.get_logger()
 T = TypeVar("T")
 
-PROGRESS_PROPERTY = "vold.encrypt_progress"
 _KEYGUARD_SECONDS = 60
 _NEVER_KEPT_WAITING = ("getfield", "getpw", "clearpw")
 """They change no partition, and their answers are not for the log."""
@@ -165,11 +165,8 @@ class Cryptfs:
         """Swap the real partition in for the placeholder."""
         if not await self._is_open():
             raise UsageError("it is still locked", hint="run cryptfs checkpw first")
-        step = self._find()[1]
-        target = self._boot_mounts.settings.root.resolve(step.place)
         self._properties.publish("vold.decrypt", "trigger_reset_main")
-        async with uncovered(target):
-            await self._mount(*self._find())
+        await self._swap_in(*self._find())
         for stage in ("load_persist_props", "post_fs_data", "restart_framework"):
             self._properties.publish("vold.decrypt", f"trigger_{stage}")
         return 0
@@ -181,6 +178,10 @@ class Cryptfs:
 
     def _secret_of(self, place: str) -> Secret:
         return self._secret if self._secret and self._concerns(place) else DEFAULT
+
+    async def _swap_in(self, path: str, step: Step) -> None:
+        async with uncovered(self._boot_mounts.settings.root.resolve(step.place)):
+            await self._mount(path, step)
 
     async def _mount(self, path: str, step: Step) -> None:
         password = self._secret_of(step.place).password
@@ -202,9 +203,14 @@ class Cryptfs:
         async with self._boot_mounts.unmounted(path, place, dropping=True):
             if ours and (await self._beside(unlocking.state_of)).block:
                 await self._opens(secret, unlock=True)
-        report = await self._boot_mounts.mount_within(path, place, secret.password)
+        report = await self._boot_mounts.mount_within(path, place)
         if ours:
             await in_thread(self._unlocked.close)
+        if ours and self._secret and report.result == Result.NON_DEFAULT_FILE_ENCRYPTED:
+            # A change of this password was provisional too.
+            self._secret = secret if await self._opens(secret, unlock=False) else None
+            if self._secret:
+                await self._swap_in(*self._find())
         if failed := [each for each in report.outcomes if each.result == Result.FAIL]:
             raise MediaError(f"{failed[0].mount_point} did not mount again: {failed[0].detail}")
 
@@ -238,8 +244,7 @@ class Cryptfs:
     async def _mountfstab(self, device: str, place: str) -> int:
         path, step, entry = self._with_key_directory(place)
         await self._boot_mounts.beside(lambda run: metadata.check_mountable(run, entry, device))
-        async with uncovered(self._boot_mounts.settings.root.resolve(step.place)):
-            await self._mount(path, step)
+        await self._swap_in(path, step)
         await self._announce("file")
         return 0
 

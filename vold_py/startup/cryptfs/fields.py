@@ -37,8 +37,10 @@ class Fields:
 
     def save(self, run: Run, step: Step | None) -> None:
         """For a partition that has just been encrypted."""
-        if step and self._unsaved and _save(run, step, _state(run, step), self._unsaved):
-            self._unsaved = {}
+        if step and self._unsaved:
+            state = _state(run, step)
+            if _save(run, step, state, _stored(state) | self._unsaved):
+                self._unsaved = {}
 
 
 def _state(run: Run, step: Step | None) -> State:
