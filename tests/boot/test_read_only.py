@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import random
 import struct
 
 import psutil
@@ -9,6 +10,9 @@ import pytest
 
 from tests.harness import images
 from tests.harness.machine import VOLD_PY, digest, patch, run, wait_until
+from vold_py.errors import FAILURES
+from vold_py.filesystems import drivers, gate
+from vold_py.filesystems.options import Options
 from vold_py.kernel import block, syscalls
 from vold_py.kernel.flags import MS_BIND, MS_RDONLY, MS_REMOUNT
 
@@ -47,6 +51,46 @@ MEDIA = {
 }
 
 
+def metadata_of(image):
+    """The offsets of the sectors that hold something other than our files' text."""
+    found = []
+    with open(image, "rb") as file, contextlib.suppress(OSError):  # ENXIO, after the last data.
+        at = -4096
+        while True:
+            at = os.lseek(file.fileno(), at + 4096, os.SEEK_DATA)
+            page = os.pread(file.fileno(), 4096, at)
+            if page != bytes(4096) and b"xxxx" not in page:
+                found += [at + n for n in range(0, 4096, 512) if any(page[n : n + 128])]
+    return found
+
+
+@pytest.mark.long
+@pytest.mark.guest
+@pytest.mark.parametrize("fs_type", ["ext4", "f2fs", "xfs", "btrfs"])
+def test_no_damage_makes_a_read_only_mount_write(box, slot, fs_type):
+    files = {f"d{n % 3}/f{n}": "x" * 5000 for n in range(30)}
+    image = images.make(box.path / "a.img", fs_type, files={} if fs_type == "xfs" else files)
+    used = metadata_of(image)
+    chance, driver, mounted = random.Random(1), drivers.choose(fs_type, "off"), 0
+    slot.insert(image)
+    for _ in range(30):
+        spots = [at + chance.randrange(128) for at in chance.sample(used, 2)]
+        was = [block.read_at(str(image), at, 1) for at in spots]
+        for at in spots:
+            patch(image, at, chance.randbytes(1))
+        writes = slot.device.read("stat").split()[6]
+        with contextlib.suppress(*FAILURES):
+            gate.mount(gate.admit(slot.node), driver, str(box.root), Options(MS_RDONLY, ()))
+            mounted += 1
+            run("grep", "-r", "y", box.root, check=False)
+            syscalls.umount2(str(box.root))
+        gate.release(slot.node)
+        assert slot.device.read("stat").split()[6] == writes, spots
+        for at, byte in zip(spots, was, strict=True):
+            patch(image, at, byte)
+    assert mounted > 5
+
+
 @pytest.fixture
 def sound(box, slot):
     slot.insert(images.make(box.path / "a.img", "ext4"))
@@ -67,6 +111,24 @@ def test_not_a_byte_is_written_until_the_unmount(box, slot, kind):
     box.umount_all(images=False).expect(0)
     block.flush(slot.node)
     assert (digest(image), block.is_read_only(slot.node)) == (before, False)
+
+
+@pytest.mark.guest
+@pytest.mark.parametrize("fs_type", ["vfat", "exfat"])
+def test_a_card_cut_short_is_held_until_its_unmount_though_the_daemon_is_killed(
+    box, slot, card, start, fs_type
+):
+    image = card(fs_type)
+    os.truncate(image, image.stat().st_size - images.MIB)
+    before = digest(image)
+    daemon = start(slot.insert(image).line(options="errors=panic"))
+    assert "truncated" in str(daemon.wait_for("Mounted")["warnings"])
+    daemon.kill()
+    assert "errors=panic" not in box.mount("/mnt/sd").super_options
+    assert block.is_read_only(slot.node)
+    syscalls.umount2(f"{box.root}/mnt/sd")
+    wait_until(lambda: not block.is_read_only(slot.node))
+    assert digest(image) == before
 
 
 def test_it_is_writable_again_once_its_last_mount_goes_by_hand(box, sound):
@@ -127,6 +189,20 @@ def test_but_not_over_a_journal_that_was_not_replayed(box, slot):
     box.table(f"{slot.insert(image).node} /a ext4 ro wait\nnone /a none remount,rw defaults\n")
     assert "would do damage" in box.mount_all(images=False).expect(255).entries[1]["detail"]
     assert block.is_read_only(slot.node)
+
+
+def test_a_flag_left_on_the_last_card_does_not_bind_the_partitions_of_the_next(box, sound):
+    box.mount_all(images=False).expect(0)
+    keepers(sound)[0].kill()
+    wait_until(lambda: not keepers(sound))
+    syscalls.umount2(f"{box.root}/a")
+    sound.eject()
+    sound.insert(images.disk(box.path / "d", {1: ("83", box.path / "a.img")}))
+    run("partx", "-a", sound.node)
+    assert block.is_read_only(f"{sound.node}p1")
+    box.table(f"{sound.node}p1 /a ext4 rw check\n")
+    box.mount_all(images=False).expect(0)
+    assert not box.mount("/a").read_only
 
 
 def test_where_sysfs_is_read_only_it_mounts_and_says_what_may_happen(box, sound):

@@ -101,12 +101,17 @@ def test_mount_points_that_the_root_lacks_are_supplied(box):
     box.assert_nothing_left()
 
 
-def test_a_dry_run_shows_it(box):
-    phone(box, "erofs")
+@pytest.mark.parametrize("sparse", [False, True])
+def test_a_dry_run_shows_it(box, sparse):
+    if sparse:
+        run("img2simg", phone(box, where=box.path / "raw.img"), box.images / "system.img")
+    else:
+        phone(box, "erofs")
+    before = sorted(os.listdir(box.images))
     done = box.mount_all("--dry-run").expect(0)
     assert done["/vendor"]["detail"].startswith("after /,")
     assert "as the root" in done["/system"]["detail"]
-    assert os.listdir(box.root) == []
+    assert (os.listdir(box.root), sorted(os.listdir(box.images))) == ([], before)
 
 
 def test_the_daemon_shows_it_and_mounts_cards_in_it(box, slot, card, start):

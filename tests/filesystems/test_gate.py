@@ -220,6 +220,21 @@ def test_neither_a_line_nor_a_remount_puts_a_panic_in_force(box, fs_type, word):
     assert word not in box.mount("/a").super_options
 
 
+@pytest.mark.guest
+def test_the_kernel_survives_errors_on_filesystems_that_ask_for_a_panic(box):
+    image = images.make(box.images / "a.img", "ext4", files={"f": "x"})
+    images.debugfs(image, "sif /f links_count 0", "ssv mount_opts errors=panic", "ssv errors 3")
+    fat = images.make(box.images / "b.img", "vfat", files={"f": "x" * 9000}, options=["-F", "16"])
+    table = fat.read_bytes().index(b"\xf8\xff\xff\xff")
+    patch(fat, table + 4, bytes(16))
+    box.table("/dev/a /a ext4 defaults wait\n/dev/b /b vfat errors=panic wait\n")
+    box.mount_all().expect(0)
+    for place in ("a", "b"):
+        with pytest.raises(OSError):
+            (box.root / place / "f").read_text()
+        assert box.mount(place).read_only
+
+
 @pytest.mark.parametrize(
     "word", ["errors=panic", "ERRORS=Panic", 'errors="panic"', "onerror=panic", "assert=panic"]
 )

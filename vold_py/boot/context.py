@@ -37,6 +37,8 @@ class Run:
         self.system_is_root = False
         self.places: Sequence[str] = ()
         """Those that the table needs in the root, if that is the image of /system."""
+        self.early_warnings: dict[int, list[str]] = {}
+        """By line, from finding a source before its turn."""
         self._progress = progress
         self._mounted_before = {mount.mount_point for mount in read_mounts()}
 

@@ -27,7 +27,7 @@ def describe_plan(
 ) -> Report:
     sources = Sources(settings.images, properties, unpack=False)
     with sources:
-        as_root = system_as_root.guess(settings, sources, table, properties)
+        as_root = system_as_root.guess(settings, sources, table)
     system = SystemAsRoot(table, bool(as_root))
     plan = make_plan(system.table, settings, properties, phase)
 

@@ -42,7 +42,7 @@ class Partition:
     def __init__(self, run: Run, entry: Entry) -> None:
         self.run = run
         self.entry = entry
-        self.warnings = idle_flags(entry)
+        self.warnings = [*idle_flags(entry), *run.early_warnings.get(entry.line, ())]
         self._drivers: dict[str, drivers.Driver] = {}
         self._encryption = encrypted.Encryption(run, entry, self.warnings)
         self._verify = must_verify(entry, run.properties)

@@ -7,7 +7,7 @@ other, or one that comes late, is known once it is mounted, and then the run sta
 
 import contextlib
 import os
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable
 
 from vold_py.boot import skeleton
 from vold_py.boot.context import Run
@@ -17,10 +17,11 @@ from vold_py.boot.results import Outcome
 from vold_py.boot.settings import BootSettings
 from vold_py.devices import nodes
 from vold_py.devices.loop import attachment_of
-from vold_py.devices.span import Span, layers
+from vold_py.devices.span import layers
 from vold_py.errors import FAILURES
+from vold_py.filesystems.sizes import Reader
 from vold_py.fstab.model import RAW_TYPES, Entry, Table
-from vold_py.images.sources import MissingError, Sources, slot_suffix
+from vold_py.images.sources import Sources
 from vold_py.kernel.mountinfo import Mount, mount_at, read_mounts
 
 SYSTEM = "/system"
@@ -77,11 +78,11 @@ def is_phone_root(directory: str) -> bool:
     return False
 
 
-def _holds_root(span: Span) -> bool | None:
+def _holds_root(read: Reader) -> bool | None:
     """None if it is of a type that cannot be read unmounted."""
     from vold_py.filesystems import peek
 
-    top, inner = (set(map(os.fsdecode, peek.listing(span.read, n))) for n in (b"", b"system"))
+    top, inner = (set(map(os.fsdecode, peek.listing(read, n))) for n in (b"", b"system"))
     return _is_root(top, inner or None) if top else None
 
 
@@ -128,7 +129,8 @@ def foresee(run: Run, table: Table, phase: Phase) -> bool:
         return False
     for line in lines:
         with contextlib.suppress(*FAILURES):
-            return bool(_holds_root(run.sources.find(line)))
+            warnings = run.early_warnings.setdefault(line.line, [])
+            return bool(_holds_root(run.sources.find(line, warnings).read))
     return False
 
 
@@ -145,17 +147,10 @@ def undo_if_root(run: Run, table: Table, steps: list[Step], outcomes: list[Outco
     return True
 
 
-def guess(
-    settings: BootSettings, sources: Sources, table: Table, properties: Mapping[str, str]
-) -> bool | None:
+def guess(settings: BootSettings, sources: Sources, table: Table) -> bool | None:
     """For a dry run, which reads image files but opens no device. None if that cannot tell."""
     lines = _lines(settings, table)
     for line in lines:
         with contextlib.suppress(*FAILURES):
-            try:
-                path = sources.path_of(line.source, slot_suffix(line, properties))
-            except MissingError:
-                path = sources.path_of("super")
-            if os.path.isfile(path):
-                return _holds_root(sources.find(line))
+            return _holds_root(sources.reader(line))
     return None if lines else False

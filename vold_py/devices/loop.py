@@ -15,7 +15,6 @@ import time
 from collections.abc import Callable, Container, Iterator
 from typing import NamedTuple
 
-from vold_py.devices import sysfs
 from vold_py.devices.nodes import node_of
 from vold_py.devices.sysfs import BlockDevice
 from vold_py.errors import BusyError, UnsupportedError
@@ -134,7 +133,9 @@ class LoopPool:
         """Lines that start together share one look at sysfs."""
         with self._lock:
             if time.monotonic() >= self._stale_at:
-                self._known = dict(filter(None, map(_backing_of, sysfs.disks("loop"))))
+                names = sorted(n for n in os.listdir("/sys/block") if n.startswith("loop"))
+                devices = (BlockDevice(_PREFIX + name.removeprefix("loop")) for name in names)
+                self._known = dict(filter(None, map(_backing_of, devices)))
                 self._stale_at = time.monotonic() + _FRESH_SECONDS
             return list(self._known.items())
 

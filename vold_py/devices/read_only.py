@@ -11,11 +11,14 @@ import os
 import sys
 from collections.abc import Iterator
 
-from vold_py.devices import sysfs
+from vold_py.devices import nodes, sysfs
+from vold_py.devices.sysfs import BlockDevice
 from vold_py.errors import FAILURES, describe
 from vold_py.kernel import block, keeper, programs
 
 _START_SECONDS = 120.0
+_NO_MARK = "its device cannot be kept read-only ({}), so the driver may still record errors on it"
+_NO_KEEPER = "if it is unmounted by hand, its device stays read-only until `blockdev --setrw` ({})"
 
 
 def _number(node: str) -> str:
@@ -51,24 +54,23 @@ def held(node: str, target: str, warnings: list[str]) -> Iterator[None]:
         return
     token = _medium(node) + os.urandom(8).hex().encode()
     with _locked(node) as directory, contextlib.ExitStack() as stack:
-        notifier = None
+        marked, notifier = False, None
         try:
             os.setxattr(directory, keeper.MARK, token)
+            marked = True
             notifier = _start_keeper(stack, node, token)
         except FAILURES as error:
-            warnings.append(
-                f"its device cannot be kept read-only ({describe(error)}), "
-                "so the driver may still record errors on it"
-            )
+            warnings.append((_NO_KEEPER if marked else _NO_MARK).format(describe(error)))
         with contextlib.ExitStack() as undo:
             undo.callback(_clear, node, directory)
             keeper.set_flag(node, True)
             yield
-            if notifier is not None:
+            if marked:
                 undo.pop_all()
-                with contextlib.suppress(OSError):  # The keeper then polls.
-                    keeper.watch(notifier, target)
-                    os.setxattr(directory, keeper.MARK, token + keeper.WATCHED)
+        if notifier is not None:
+            with contextlib.suppress(OSError):  # The keeper then polls.
+                keeper.watch(notifier, target)
+                os.setxattr(directory, keeper.MARK, token + keeper.WATCHED)
 
 
 @contextlib.contextmanager
@@ -101,15 +103,17 @@ def _clear(node: str, directory: int) -> None:
         os.removexattr(directory, keeper.MARK)
 
 
-def release(node: str) -> None:
-    """Clear a flag of ours whose mount has gone, or whose card has."""
-    with contextlib.suppress(OSError):
-        if not is_held(node):
-            return
-        with _locked(node) as directory:
-            mark = keeper.mark_on(directory)
-            if mark and not (mark.startswith(_medium(node)) and _is_claimed(node)):
-                _clear(node, directory)
+def release(device: BlockDevice) -> None:
+    """Clear a flag of ours whose mount has gone, or whose card has.
+
+    That of its disk counts too: it may be from the last card, and covers every partition.
+    """
+    for each in {device, device.disk}:
+        if keeper.mark_on(f"/sys{each.devpath}"):
+            with contextlib.suppress(OSError), nodes.node_of(each) as node, _locked(node) as folder:
+                mark = keeper.mark_on(folder)
+                if mark and not (mark.startswith(_medium(node)) and _is_claimed(node)):
+                    _clear(node, folder)
 
 
 def _is_claimed(node: str) -> bool:

@@ -62,7 +62,10 @@ class BlockDevice(NamedTuple):
 
     @property
     def disk(self) -> "BlockDevice":
-        return BlockDevice(os.path.dirname(self.devpath)) if self.partition_number else self
+        above = self.devpath.rpartition("/")[0]
+        if above.endswith("/block"):  # Only disks lie there, so sysfs need not be asked.
+            return self
+        return BlockDevice(above) if self.partition_number else self
 
     def partitions(self) -> list["BlockDevice"]:
         names = [name for name in self.list_directory(".") if name.startswith(self.name)]

@@ -41,11 +41,17 @@ def require_free(device: str, loops: LoopPool | None = None, *, reading: bool = 
     One who is only `reading` may share them with a read-only loop device. `loops` saves looking
     at every loop device anew.
     """
-    read_only.release(device)
+    _require_free(device, sysfs.by_node(device), loops, reading)
+
+
+def _require_free(
+    device: str, known: BlockDevice | None, loops: LoopPool | None, reading: bool
+) -> None:
+    if known:
+        read_only.release(known)
     hint = "`findmnt` and `lsblk` show where; it was not touched"
     if block.is_claimed(device):
         raise BusyError(f"{device} is in use elsewhere", hint=hint)
-    known = sysfs.by_node(device)
     for other in usage.other_users(known, loops or LoopPool()) if known else ():
         if other.read("ro") != "1" or not (reading or block.is_read_only(device)):
             raise BusyError(f"{device} is in use through /dev/{other.name}", hint=hint)
@@ -56,13 +62,13 @@ def admit(
 ) -> Admission:
     """Raises BusyError if it is in use, and MediaError if what it holds must be left alone."""
     with block.opened(device) as descriptor:
-        require_free(device, loops, reading=reading)
+        known = sysfs.by_dev(os.fstat(descriptor).st_rdev)
+        _require_free(device, known, loops, reading)
         identity = probe.identify(device)
         if identity is None:
             return Admission(device, None)
         _refuse_member("it", identity)
-        known = sysfs.by_dev(os.fstat(descriptor).st_rdev)
-        if known and known.partition_number:
+        if known and known.disk != known:
             _refuse_mirrored(known.disk)
         needed = sizes.declared_size(identity.fs_type, device)
         size = os.lseek(descriptor, 0, os.SEEK_END)
@@ -154,4 +160,6 @@ def remount(mounted: Mount, options: Options) -> list[str]:
 
 def release(device: str) -> None:
     """After an unmount: the device is as writable as it was before, by the time this returns."""
-    read_only.release(device)
+    with contextlib.suppress(OSError):
+        if known := sysfs.by_node(device):
+            read_only.release(known)
