@@ -58,7 +58,8 @@ def test_an_open_that_was_killed_leaves_nothing_after_close(phone, box, ota, cal
     fault = box.fault(
         "import os, sys\n"
         "if 'open' in sys.orig_argv:\n"
-        "    from vold_py.firmware.opening import Tree, serving\n"
+        "    from vold_py.firmware.tree import Tree\n"
+        "    from vold_py.images import serving\n"
         "    from vold_py.kernel import syscalls\n"
         f"    real = {call}\n"
         "    def fault(*given, **more):\n"
@@ -71,6 +72,25 @@ def test_an_open_that_was_killed_leaves_nothing_after_close(phone, box, ota, cal
     assert (done.returncode, bool(box.mounts())) == ((-9, True) if number == 9 else (130, False))
     phone.close()
     assert servers() == []
+
+
+def test_an_open_that_is_told_to_end_takes_its_mount_all_with_it(phone, box, ota):
+    fault = box.fault(
+        "import os, signal, time\n"
+        "from vold_py.boot import fork\n"
+        "def execute(*given):\n"
+        f"    open('{box.path}/child', 'w').write(str(os.getpid()))\n"
+        "    os.kill(os.getppid(), signal.SIGTERM)\n"
+        "    time.sleep(999)\n"
+        "fork.execute = execute\n"
+        "from vold_py.firmware import closing\n"
+        "def close(root, real=closing.close):\n"
+        f"    assert not os.path.exists('/proc/' + open('{box.path}/child').read())\n"
+        "    real(root)\n"
+        "closing.close = close\n"
+    )
+    assert vold_py("open", ota, box.root, env=os.environ | fault).returncode == 130
+    box.assert_nothing_left()
 
 
 def test_a_tree_in_use_stays_whole_and_its_holder_is_named(phone, box, ota):

@@ -14,6 +14,7 @@ from tests.harness.phones import (
     SYSTEM,
     VENDOR,
     apex,
+    boot_with,
     image,
     image_of,
     listing,
@@ -113,6 +114,20 @@ def test_a_damaged_operation_is_the_cause_that_is_given(phone, box):
     patch(source, source.stat().st_size - 1000, b"damage")
     done = vold_py("open", source, box.root)
     assert done.returncode == 1 and "damaged" in done.stderr
+    box.assert_nothing_left()
+
+
+def test_a_damaged_boot_image_is_exit_1_since_its_table_is_lost(phone, box):
+    partitions = {"system": named("system"), "boot": boot_with(SYSTEM)}
+    (source := box.images / "payload.bin").write_bytes(packages.payload(partitions))
+    patch(source, source.stat().st_size - 100, b"damage")
+    (error,) = phone.open(source=source).expect(1).json["errors"]
+    assert error.startswith("no table was read from boot") and "SHA-256" in error
+
+
+def test_what_is_no_firmware_is_exit_1_with_json_too(phone, box):
+    (error,) = phone.open().expect(1).json["errors"]
+    assert "no partition image was found" in error
     box.assert_nothing_left()
 
 

@@ -53,11 +53,15 @@ def test_modules_of_each_form_are_mounted_by_their_manifests_names(phone, box):
 def test_a_bad_module_fails_alone(phone, box):
     good = apex("com.good", {"is": "good"})
     modules = {"cut.apex": good[:-100], "up.apex": apex("../../up", {}), "good.apex": good}
+    modules |= {"flipped.apex": good.replace(b"good\0", b"evil\0")}
     modules |= {"host.apex": box.write("host.apex", "the host's")}
     phone.put(system=image({f"apex/{name}": each for name, each in modules.items()}, kib=2048))
     done = phone.open().expect(1)
     failed = [Path(entry["source"]).stem for entry in done.entries if entry["outcome"] == "failed"]
-    assert (failed, os.listdir(box.root / "apex")) == (["cut", "host", "up"], ["com.good"])
+    assert (failed, os.listdir(box.root / "apex")) == (
+        ["cut", "flipped", "host", "up"],
+        ["com.good"],
+    )
     phone.close()
 
 
@@ -114,6 +118,14 @@ def test_a_table_and_symlinks_reach_nothing_of_the_host(phone, box):
     phone.close()
     assert os.listdir(secret) == ["secret"]
     assert before == (digest(box.path / "disk.img"), digest(box.path / "blank.img"), read_swaps())
+
+
+@pytest.mark.parametrize(("root", "name"), [("/dev/root", "name"), ("rootfs", "system/name")])
+def test_a_line_for_the_root_is_systems_own_or_has_system_inside_it(phone, root, name):
+    phone.put(system=named("system"), rootfs=named("rootfs"))
+    more = SYSTEM if root == "rootfs" else ""
+    phone.open_table(f"{root} / ext4 ro wait\n{more}").expect(0)
+    assert phone.read(name) == "system"
 
 
 def test_a_journal_on_another_device_is_not_opened(phone, box):

@@ -9,6 +9,7 @@ from tests.harness.firmware import add_footer, add_tree, add_verity, chain, sign
 from tests.harness.phones import SYSTEM, VENDOR, image, named
 from vold_py.firmware import opening
 from vold_py.firmware.closing import close
+from vold_py.firmware.entries import Choices
 
 GSI_KEYS = "avb_keys=/avb/q-gsi.avbpubkey:/avb/r-gsi.avbpubkey"
 AVB_SYSTEM = SYSTEM.replace("wait", f"wait,avb=vbmeta_system,{GSI_KEYS}")
@@ -45,7 +46,7 @@ def test_without_device_mapper_auto_mounts_and_says_so_and_always_refuses(phone,
 
 def open_here(box, source, verify="auto"):
     """In this process, since each start of Python costs the guest seconds."""
-    choices = opening.Choices(None, {}, False, verify)
+    choices = Choices(None, {}, False, verify)
     opened = opening.open_tree(str(source), str(box.root), choices, lambda *_: None)
     return {entry.mount_point: entry for entry in opened.entries}
 

@@ -49,7 +49,8 @@ def named(name, fs_type="ext4", files=None):
 
 def boot_with(table, hardware="qcom"):
     ramdisk = boot_images.ramdisk({f"first_stage_ramdisk/fstab.{hardware}": table})
-    return boot_images.boot(ramdisk, cmdline=f"androidboot.hardware={hardware}")
+    boot = boot_images.boot(ramdisk, cmdline=f"androidboot.hardware={hardware}")
+    return boot + bytes(-len(boot) % 4096)
 
 
 def _zip(members):

@@ -197,6 +197,6 @@ def run(_args: argparse.Namespace) -> int:
             _demonstrate(folder, slot, driver)
         finally:
             syscalls.umount2(folder, MNT_DETACH)
-    used = "fusefat, since this kernel has no vfat" if driver.helper else "the kernel's vfat"
+    used = f"{driver.name}, since this kernel has no vfat" if driver.helper else "the kernel's vfat"
     print(f"\nDone, and nothing is left behind. FAT driver: {used}.")
     return 0

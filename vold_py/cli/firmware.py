@@ -4,26 +4,27 @@ import argparse
 import json
 import shlex
 import signal
-from typing import TYPE_CHECKING
 
 from vold_py.cli import output
 from vold_py.cli.progress import ProgressLine
-from vold_py.errors import printable
-
-if TYPE_CHECKING:
-    from vold_py.firmware.entries import MountEntry
-    from vold_py.firmware.opening import Opened
+from vold_py.errors import FAILURES, describe, printable
+from vold_py.firmware.entries import Choices, MountEntry, Opened
 
 
 def open_(args: argparse.Namespace) -> int:
-    from vold_py.firmware.opening import Choices, open_tree
+    from vold_py.firmware.opening import open_tree
 
     for number in (signal.SIGTERM, signal.SIGHUP):  # To clean up, as after Ctrl-C.
         if signal.getsignal(number) == signal.SIG_DFL:
             signal.signal(number, signal.default_int_handler)
     choices = Choices(args.fstab, dict(args.prop), args.writable, args.verify, args.dry_run)
-    with ProgressLine() as progress:
-        opened = open_tree(args.source, args.root, choices, progress)
+    try:
+        with ProgressLine() as progress:
+            opened = open_tree(args.source, args.root, choices, progress)
+    except FAILURES as error:
+        if args.json:
+            print(json.dumps(_as_json(Opened([], "", [], [], [], [describe(error)]), {}), indent=1))
+        raise
     if args.json:
         print(json.dumps(_as_json(opened, dict(args.prop)), indent=1))
     else:
@@ -49,7 +50,7 @@ def _result(whole: bool) -> str:
     return "NOT_ENCRYPTED" if whole else "FAIL"
 
 
-def _as_json(opened: "Opened", properties: dict[str, str]) -> dict[str, object]:
+def _as_json(opened: Opened, properties: dict[str, str]) -> dict[str, object]:
     entries = [
         entry._asdict()
         | {
@@ -70,7 +71,7 @@ def _as_json(opened: "Opened", properties: dict[str, str]) -> dict[str, object]:
     }
 
 
-def _print_tree(opened: "Opened") -> None:
+def _print_tree(opened: Opened) -> None:
     shown = [e for e in opened.entries if e.mount_point and e.outcome not in ("skipped", "absent")]
     rows = []
     for index, branch in output.tree([entry.mount_point for entry in shown]):
@@ -91,11 +92,11 @@ def _print_tree(opened: "Opened") -> None:
             print(printable(f"{name}: {fact}"))
 
 
-def _place(entry: "MountEntry") -> str:
+def _place(entry: MountEntry) -> str:
     return printable(f"{entry.table}:{entry.line}" if entry.line else entry.table)
 
 
-def _complain(source: str, opened: "Opened") -> None:
+def _complain(source: str, opened: Opened) -> None:
     """A warning that many lines share, such as that there is no verity here, is given once."""
     source = printable(source)
     warned: dict[str, list[MountEntry]] = {warning: [] for warning in opened.warnings}

@@ -6,6 +6,7 @@ import json
 from vold_py.cli import output
 from vold_py.cli.progress import ProgressLine
 from vold_py.errors import FAILURES, describe, printable
+from vold_py.firmware.opening import scanned
 from vold_py.images.download import Download, Partition
 
 
@@ -29,7 +30,7 @@ def _complain(source: str, download: Download, errors: list[str]) -> int:
 
 
 def inspect(args: argparse.Namespace) -> int:
-    with ProgressLine() as progress, Download(args.source, progress=progress) as download:
+    with ProgressLine() as progress, scanned(args.source, progress) as download:
         rows = [_described(download.partitions[name]) for name in sorted(download.partitions)]
     empty = sorted(download.empty)
     errors = [*download.problems, *(f"{r['name']}: {r['error']}" for r in rows if r["error"])]
@@ -47,7 +48,7 @@ def inspect(args: argparse.Namespace) -> int:
 def extract(args: argparse.Namespace) -> int:
     from vold_py.images import extraction
 
-    with ProgressLine() as progress, Download(args.source, progress=progress) as download:
+    with ProgressLine() as progress, scanned(args.source, progress) as download:
         done = list(extraction.extract(download, args.folder, args.names, progress=progress))
     output.print_table((), [(each.path, output.size(each.size)) for each in done if not each.error])
     errors = [f"{each.name}: {each.error}" for each in done if each.error]

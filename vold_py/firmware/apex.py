@@ -1,10 +1,9 @@
 """APEX modules: archives or plain folders in the partitions, which belong at /apex/NAME."""
 
-import contextlib
 import json
 import os
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 from vold_py.errors import MediaError
@@ -19,6 +18,8 @@ MAX_MODULES = 500
 
 _MANIFESTS = ("apex_manifest.pb", "apex_manifest.json")
 _MAX_MANIFEST = 1 << 20
+_CHECKED_SIZE = 4 << 20
+"""The zip's CRC over a larger payload would mean unpacking all of it from the download."""
 _NAME = re.compile(r"\w[\w.+-]{0,199}", re.ASCII)
 
 
@@ -74,12 +75,10 @@ def _manifest(read: Callable[[str], bytes | None]) -> Manifest:
     raise MediaError(f"it has no {_MANIFESTS[0]}")
 
 
-@contextlib.contextmanager
-def opened(tree: Tree, path: str, spool: Spool) -> Iterator[Module]:
+def read_module(tree: Tree, path: str, spool: Spool) -> Module:
     file = tree.locate(path)
     if os.path.isdir(file):
-        yield Module(path, _manifest(lambda name: tree.read(f"{path}/{name}")))
-        return
+        return Module(path, _manifest(lambda name: tree.read(f"{path}/{name}")))
     if not os.path.isfile(file):
         raise MediaError("it is not a file")
     with Download(file, spool) as archive:
@@ -94,4 +93,5 @@ def opened(tree: Tree, path: str, spool: Spool) -> Iterator[Module]:
         fs_type = payload.identify().get("TYPE", "")
         if fs_type not in ("ext2", "ext3", "ext4", "erofs", "f2fs"):
             raise MediaError("its apex_payload.img holds no ext4, erofs or f2fs")
-        yield Module(path, _manifest(read), payload.data, fs_type)
+        data = payload.data.settled() if payload.size <= _CHECKED_SIZE else payload.data.flat(False)
+        return Module(path, _manifest(read), data, fs_type)

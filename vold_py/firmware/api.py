@@ -10,8 +10,7 @@ from typing import Literal, get_args
 
 from vold_py.errors import MediaError, UsageError
 from vold_py.firmware import closing, opening
-from vold_py.firmware.entries import MountEntry
-from vold_py.firmware.partitions import Verify
+from vold_py.firmware.entries import Choices, MountEntry, Verify
 from vold_py.kernel.paths import Root
 
 
@@ -57,7 +56,7 @@ def open_firmware(
     if verify not in get_args(Verify):
         raise UsageError(f"verify is {verify!r}", hint="it is 'auto', 'always' or 'never'")
     table = None if fstab is None else os.fspath(fstab)
-    choices = opening.Choices(table, dict(properties or {}), writable, verify)
+    choices = Choices(table, dict(properties or {}), writable, verify)
     if root is None:
         root = Path(tempfile.gettempdir(), f"vold-py-{os.urandom(8).hex()}")
     directory = os.path.realpath(root)

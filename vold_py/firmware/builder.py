@@ -1,7 +1,7 @@
 """Carrying a table out in the stage: its partitions, its binds and overlays, and APEX modules."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator, Sequence
 
 from vold_py.boot.system_as_root import is_phone_root
 from vold_py.errors import FAILURES, describe
@@ -11,8 +11,11 @@ from vold_py.firmware.mounter import Mounter
 from vold_py.firmware.partitions import Job
 from vold_py.firmware.tree import Piece, Tree
 from vold_py.fstab.model import RAW_TYPES, Entry
+from vold_py.images.data import Data
 from vold_py.images.download import Download, Partition
 from vold_py.kernel.flags import MS_BIND
+
+_READERS = 4
 
 
 def reason_to_skip(entry: Entry) -> str:
@@ -86,13 +89,16 @@ class Builder:
             for line in others
             if _is_empty(line.entry)
         ]
+        own_root = any(job.line.entry.place == "/" for job in jobs)
         for job, done in zip(jobs, self._mounter.mount([job.entry for job in jobs]), strict=True):
             entry = job.line.ended("mounted", job.partition.origin, job.warnings + done.warnings)
             entry = entry._replace(fs_type=job.entry.fs_type)
             place = job.line.entry.place
             if not done.directory:
                 self._end(entry._replace(outcome="failed", detail=done.detail))
-            elif place == "/" or (place == "/system" and is_phone_root(done.directory)):
+            elif place == "/" or (
+                place == "/system" and not own_root and is_phone_root(done.directory)
+            ):
                 entry = entry._replace(detail=f"{entry.detail}, as the root")
                 self._entries.append((entry, self.tree.set_root(done.directory)))
             else:
@@ -137,46 +143,58 @@ class Builder:
             detail = f"there are {len(paths)} modules, over the limit of {apex.MAX_MODULES}"
             self._end(MountEntry("/apex", 0, "", "/apex", "", "failed", detail))
             return
-        chosen: dict[str, tuple[apex.Module, Entry | None]] = {}
-        modules = list(filter(None, map(self._read_module, range(len(paths)), paths)))
-        for module, entry in sorted(modules, key=lambda pair: -pair[0].manifest.version):
-            winner, _ = chosen.setdefault(module.manifest.name, (module, entry))
+        chosen: dict[str, apex.Module] = {}
+        for module in sorted(self._read_modules(paths), key=lambda each: -each.manifest.version):
+            winner = chosen.setdefault(module.manifest.name, module)
             if winner is not module:
                 detail = f"{winner.path} has the same name, and is no older"
                 self._end(_entry_of(module)._replace(outcome="skipped", detail=detail))
         if chosen:
             self._place_modules([chosen[name] for name in sorted(chosen)])
 
-    def _read_module(self, number: int, path: str) -> tuple[apex.Module, Entry | None] | None:
-        try:
-            with apex.opened(self.tree, path, self._download.spool) as module:
-                if module.payload is None:
-                    return module, None
-                name = f"apex-{number}"
-                self._download.partitions[name] = Partition(name, path, module.payload)
-                head = module.payload.head(2048)
-                return module, partitions.harmless_entry(name, module.fs_type, head)
-        except FAILURES as error:
-            self._failed(MountEntry(path, 0, path, "/apex", "", "failed", ""), error)
-            return None
+    def _read_modules(self, paths: Collection[str]) -> Iterator[apex.Module]:
+        """Side by side, since each waits for the server, or unpacks a .capex."""
+        if not paths:
+            return
+        from concurrent.futures import ThreadPoolExecutor
 
-    def _place_modules(self, modules: list[tuple[apex.Module, Entry | None]]) -> None:
-        mounted = iter(self._mounter.mount([entry for _, entry in modules if entry]))
-        folders = {module.path: self.tree.locate(module.path) for module, _ in modules}
+        with ThreadPoolExecutor(_READERS) as pool:
+            spool = self._download.spool
+            reading = {
+                path: pool.submit(apex.read_module, self.tree, path, spool) for path in paths
+            }
+            try:
+                for path, module in reading.items():
+                    try:
+                        yield module.result()
+                    except FAILURES as error:
+                        self._failed(MountEntry(path, 0, path, "/apex", "", "failed", ""), error)
+            finally:
+                pool.shutdown(cancel_futures=True)
+
+    def _line_for(self, module: apex.Module, payload: Data) -> Entry:
+        """mount_all's child finds it among the download's partitions, by a name that none has."""
+        name = f"apex:{len(self._download.partitions)}"
+        self._download.partitions[name] = Partition(name, module.path, payload)
+        return partitions.harmless_entry(name, module.fs_type, payload.head(2048))
+
+    def _place_modules(self, modules: list[apex.Module]) -> None:
+        lines = [self._line_for(module, module.payload) for module in modules if module.payload]
+        mounted = iter(self._mounter.mount(lines))
+        folders = {module.path: self.tree.locate(module.path) for module in modules}
         try:
             self.tree.add("/apex", self.tree.new_directory())
         except FAILURES as error:
             self._failed(MountEntry("/apex", 0, "", "/apex", "", "failed", ""), error)
             return
-        for module, entry in modules:
-            if entry is None:
-                self._place(_entry_of(module), folders[module.path])
+        for module in modules:
+            entry = _entry_of(module)
+            if module.payload is None:
+                self._place(entry, folders[module.path])
             elif (done := next(mounted)).directory:
-                self._place(
-                    _entry_of(module)._replace(warnings=tuple(done.warnings)), done.directory
-                )
+                self._place(entry._replace(warnings=tuple(done.warnings)), done.directory)
             else:
-                self._end(_entry_of(module)._replace(outcome="failed", detail=done.detail))
+                self._end(entry._replace(outcome="failed", detail=done.detail))
 
 
 def _entry_of(module: apex.Module) -> MountEntry:

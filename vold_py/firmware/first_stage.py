@@ -1,8 +1,9 @@
 """What a phone knows before it has mounted anything: its slot, its ramdisk and its device tree."""
 
+import contextlib
+import functools
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 from vold_py.errors import FAILURES, UsageError, describe
@@ -24,13 +25,15 @@ class File(NamedTuple):
     content: bytes
 
 
-@dataclass
 class FirstStage:
-    files: dict[str, File] = field(default_factory=dict)
-    """The ramdisk's tables and its verity key, by path."""
-    tree_table: File | None = None
-    settings: dict[str, str] = field(default_factory=dict)
-    warnings: list[str] = field(default_factory=list)
+    def __init__(self) -> None:
+        self.files: dict[str, File] = {}
+        """The ramdisk's tables and its verity key, by path."""
+        self.tree_table: File | None = None
+        self.settings: dict[str, str] = {}
+        self.warnings: list[str] = []
+        self.errors: list[str] = []
+        """About the boot images whose bytes the download cannot give."""
 
 
 def has_filesystem(partition: Partition | None) -> bool:
@@ -57,14 +60,12 @@ def choose_slot(download: Download, properties: Mapping[str, str]) -> str:
 
 
 def read(download: Download, slot: str) -> FirstStage:
-    """What cannot be read is a warning, since another stage may have the table."""
+    """What cannot be read is passed over, since another stage may have the table."""
     stage = FirstStage()
     for name in _BOOT_IMAGES:
         if partition := download.find(name, slot):
-            try:
-                _read_boot_image(stage, partition)
-            except FAILURES as error:
-                stage.warnings.append(f"no table was read from {partition.name}: {describe(error)}")
+            with _reading(stage, partition.name, partition.data) as read:
+                _read_boot_image(stage, partition.name, read)
     loose = {origin: data for origin, data in download.files.items() if origin.endswith(".dtb")}
     for name, data in loose.items():
         _read_tree_image(stage, name, data)
@@ -74,18 +75,37 @@ def read(download: Download, slot: str) -> FirstStage:
     return stage
 
 
-def _read_boot_image(stage: FirstStage, partition: Partition) -> None:
-    image = boot_image.parse(partition.data.settled().read)
+@contextlib.contextmanager
+def _reading(stage: FirstStage, name: str, data: Data) -> Iterator[boot_image.Read]:
+    """A damaged download is an error. An image that makes no sense is only a warning."""
+    complaints = stage.warnings
+    settled = functools.cache(data.settled)
+
+    def read(offset: int, size: int) -> bytes:
+        nonlocal complaints
+        complaints = stage.errors
+        content = settled().read(offset, size)
+        complaints = stage.warnings
+        return content
+
+    try:
+        yield read
+    except FAILURES as error:
+        complaints.append(f"no table was read from {name}: {describe(error)}")
+
+
+def _read_boot_image(stage: FirstStage, name: str, read: boot_image.Read) -> None:
+    image = boot_image.parse(read)
     if image is None:
         return
     stage.settings = image.settings | stage.settings
     for section in image.device_trees:
         try:
-            _read_trees(stage, partition.name, section)
+            _read_trees(stage, name, section)
         except FAILURES as error:
-            stage.warnings.append(f"in {partition.name}, {describe(error)}")
+            stage.warnings.append(f"in {name}, {describe(error)}")
     for path, content in ramdisk.files(image.ramdisks, _WANTED.fullmatch).items():
-        stage.files[path] = File(f"{partition.name}:{path}", content)
+        stage.files[path] = File(f"{name}:{path}", content)
 
 
 def _read_tree_image(stage: FirstStage, name: str, data: Data) -> None:
@@ -93,10 +113,8 @@ def _read_tree_image(stage: FirstStage, name: str, data: Data) -> None:
     modern = any(b"first_stage_mount" in file.content for file in stage.files.values())
     if stage.tree_table or modern:
         return
-    try:
-        _read_trees(stage, name, data.settled().read(0, boot_image.MAX_SECTION))
-    except FAILURES as error:
-        stage.warnings.append(f"no table was read from {name}: {describe(error)}")
+    with _reading(stage, name, data) as read:
+        _read_trees(stage, name, read(0, boot_image.MAX_SECTION))
 
 
 def _read_trees(stage: FirstStage, name: str, data: bytes) -> None:

@@ -6,7 +6,7 @@ and modes of a FAT. So no table can wait, check, format, encrypt, or name a devi
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 from vold_py.boot.plan import is_verified
 from vold_py.devices import mapper
@@ -16,13 +16,11 @@ from vold_py.filesystems.catalog import same_family
 from vold_py.filesystems.superblocks import field
 from vold_py.firmware import tables
 from vold_py.firmware.anchor import HARMLESS
-from vold_py.firmware.entries import Line, MountEntry
+from vold_py.firmware.entries import Line, MountEntry, Verify
 from vold_py.fstab.model import Entry, FlagValue
 from vold_py.images.download import Download, Partition
 from vold_py.kernel import syscalls
 from vold_py.kernel.flags import MS_RDONLY
-
-Verify = Literal["auto", "always", "never"]
 
 _FAT = ("vfat", "exfat")
 _TYPES = ("ext2", "ext3", "ext4", "erofs", "f2fs", "squashfs", *_FAT)
@@ -72,8 +70,10 @@ def decide(lines: Sequence[Line], policy: Policy) -> Decided:
     """`lines` are those of partitions. Of the alternatives for a mount point, one is chosen."""
     groups: dict[str, list[tuple[Line, _Found | None]]] = {}
     for line in lines:
-        place = "/system" if tables.is_system(line.entry) else line.entry.place
-        groups.setdefault(place, []).append((line, _by_source(line.entry, policy)))
+        found, place = _by_source(line.entry, policy), line.entry.place
+        if place == "/" and (found is None or found.name.lower() == "system"):
+            place = "/system"  # It is one line or the other, whichever stage each is from.
+        groups.setdefault(place, []).append((line, found))
     taken = {found.partition.name for group in groups.values() for _, found in group if found}
     decided = Decided([], [], taken)
     for place, group in groups.items():
@@ -84,7 +84,12 @@ def decide(lines: Sequence[Line], policy: Policy) -> Decided:
         if not present:
             decided.ended.extend(_absent(line, policy) for line, _ in group)
             continue
-        chosen, found = max(present, key=lambda pair: _fits(pair[0].entry, pair[1].partition))
+        fitting = (
+            pair
+            for pair in present
+            if _fits(pair[0].entry, _tags(pair[1].partition).get("TYPE", ""))
+        )
+        chosen, found = present[0] if len(present) == 1 else next(fitting, present[0])
         try:
             job = _job(chosen, found, [line.entry for line, _ in group], policy)
         except FAILURES as error:
@@ -145,8 +150,7 @@ def _tags(partition: Partition) -> Mapping[str, str]:
         return {}
 
 
-def _fits(entry: Entry, partition: Partition) -> bool:
-    held = _tags(partition).get("TYPE", "")
+def _fits(entry: Entry, held: str) -> bool:
     return bool(held) and (entry.fs_type == "auto" or same_family(entry.fs_type, held))
 
 
@@ -159,7 +163,7 @@ def _job(line: Line, found: _Found, alternatives: list[Entry], policy: Policy) -
     if held not in _TYPES:
         raise MediaError(_why_not(partition, wanted, held))
     warnings = []
-    if not _fits(wanted, partition):
+    if not _fits(wanted, held):
         warnings.append(f"it holds {held}, though the table says {wanted.fs_type}")
     elif wanted.fs_type != "auto":
         held = wanted.fs_type
@@ -205,6 +209,8 @@ def _verity_flags(
     reason = _why_unverified(flags, partition, policy)
     if reason and asking:
         warnings.append(f"not verified: {reason}")
+    if not (reason or asking or policy.verify == "always" or _has_footer(partition)):
+        return {}  # With no line to ask for it, only an image's own footer does.
     return {} if reason else flags
 
 
@@ -222,5 +228,10 @@ def _why_unverified(flags: Mapping[str, FlagValue], partition: Partition, policy
     lists = (policy.download.find(str(name), policy.slot) for name in ("vbmeta", flags["avb"]))
     if any(each and each.data.head(4) == b"AVB0" for each in lists):
         return ""
-    footer = partition.data.settled().read(max(partition.size - 64, 0), 4)
-    return "" if footer == b"AVBf" else "the download has no vbmeta, and the image no AVB footer"
+    return (
+        "" if _has_footer(partition) else "the download has no vbmeta, and the image no AVB footer"
+    )
+
+
+def _has_footer(partition: Partition) -> bool:
+    return partition.read(max(partition.size - 64, 0), 4) == b"AVBf"

@@ -1,9 +1,8 @@
 """Finding a download's table, stage by stage, and saying how it was found."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
 
-from vold_py.errors import UsageError, describe
+from vold_py.errors import describe
 from vold_py.firmware import first_stage, tables
 from vold_py.firmware.entries import Line, MountEntry
 from vold_py.firmware.first_stage import File, has_filesystem
@@ -19,26 +18,20 @@ _WITH_TABLES = ("/", "/system", "/vendor", "/odm")
 _MAX_TABLES = 64
 
 
-@dataclass
 class Survey:
-    lines: list[Line] = field(default_factory=list)
-    tables: list[str] = field(default_factory=list)
-    unreadable: list[MountEntry] = field(default_factory=list)
-    """The lines that have an error."""
-    verity_key: bytes | None = None
-    warnings: list[str] = field(default_factory=list)
-
-
-def load_table(path: str) -> Table:
-    table = parser.load(path)
-    if not table.entries:
-        reason = table.errors[0] if table.errors else None
-        raise UsageError(f"{reason.place}: {reason.message}" if reason else f"{path} has no lines")
-    return table
+    def __init__(self) -> None:
+        self.lines: list[Line] = []
+        self.tables: list[str] = []
+        self.unreadable: list[MountEntry] = []
+        """The lines that have an error."""
+        self.verity_key: bytes | None = None
+        self.warnings: list[str] = []
+        self.errors: list[str] = []
 
 
 def of_given(table: Table, download: Download, slot: str) -> Survey:
-    survey = Survey(tables.lines_of(table), [table.file])
+    survey = Survey()
+    survey.lines, survey.tables = tables.lines_of(table), [table.file]
     survey.unreadable = _unreadable(table, counted=True)
     survey.warnings = [f"{each.place}: {each.message}" for each in table.warnings]
     if any(entry.has("verify") or entry.has("verifyatboot") for entry in table.entries):
@@ -51,7 +44,8 @@ def of_download(
     download: Download, slot: str, properties: Mapping[str, str], look: Look | None
 ) -> Survey:
     early = first_stage.read(download, slot)
-    survey = Survey(warnings=early.warnings)
+    survey = Survey()
+    survey.warnings, survey.errors = early.warnings, early.errors
     names = tables.hardware_names(properties, early.settings)
     board = early.tree_table and parser.parse(early.tree_table.content, early.tree_table.origin)
     first = tables.by_name(early.files, names) or tables.by_guess(early.files)

@@ -11,7 +11,6 @@ import itertools
 import os
 import stat
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
 
 from vold_py.errors import UnsupportedError, UsageError, describe
 from vold_py.firmware.anchor import HARMLESS
@@ -23,15 +22,15 @@ from vold_py.kernel.mountinfo import is_within
 _MAX_SYMLINKS = 40
 
 
-@dataclass
 class Piece:
-    place: str
-    directory: str
-    missing: list[str] = field(default_factory=list)
-    """The mount points that it lacks, from its own top."""
-    warnings: list[str] = field(default_factory=list)
-    error: str = ""
-    """Why it could not be put in its place."""
+    def __init__(self, place: str, directory: str) -> None:
+        self.place = place
+        self.directory = directory
+        self.missing: list[str] = []
+        """The mount points that it lacks, from its own top."""
+        self.warnings: list[str] = []
+        self.error = ""
+        """Why it could not be put in its place."""
 
 
 class Tree:
