@@ -1,17 +1,22 @@
 """From a request to its replies. Every request gets exactly one final reply."""
 
 import asyncio
+import errno
+import functools
 import os
 from collections.abc import Awaitable, Callable, Sequence
+from typing import Literal
 
 import psutil
 import structlog
 
+from vold_py.appstorage import ASEC_MOUNTS, OBB_MOUNTS
 from vold_py.boot.results import Result
+from vold_py.control.cable import Cable
 from vold_py.control.protocol import Reply, Request, failure
 from vold_py.control.volume_commands import VolumeCommands
 from vold_py.devices import sysfs
-from vold_py.errors import FAILURES, describe
+from vold_py.errors import FAILURES, VoldError, describe
 from vold_py.kernel import holders
 from vold_py.kernel.mountinfo import is_within
 from vold_py.startup.boot_step import BootStep
@@ -22,8 +27,19 @@ from vold_py.volumes.manager import VolumeManager
 log = structlog.get_logger()
 
 _FOR_ANYONE = (("volume", "list"), ("volume", "wait"), ("status",), ("getprop",))
-_NEED_A_WORD = ("volume", "storage", "fstrim", "cryptfs", "checkpoint", "setprop")
-_LACKING = ("share", "asec", "obb", "xwarp")
+_NEED_A_WORD = (
+    "volume",
+    "storage",
+    "fstrim",
+    "cryptfs",
+    "checkpoint",
+    "setprop",
+    "share",
+    "obb",
+    "asec",
+)
+_LACKING = ("asec", "xwarp")
+_CARD_WORDS = ("unlock", "share", "unshare", "shared")
 _TRIM_REPLY_SECONDS = 10.0
 
 Family = Callable[[Sequence[str]], Awaitable[list[Reply]]]
@@ -38,9 +54,14 @@ class Commands:
         self._boot_mounts = boot.boot_mounts
         self._properties = boot.boot_mounts.properties
         self._manager = manager
+        self._volume_commands = VolumeCommands(manager, self._properties, broadcast)
+        self._cable = Cable(broadcast)
+        manager.site.release_dependents = self._release_containers
         self.stopping = False
         self._families: dict[str, Family] = {
-            "volume": VolumeCommands(manager, self._properties, broadcast).handle,
+            "volume": self._volume,
+            "share": self._share,
+            "obb": functools.partial(self._container, "obb"),
             "storage": self._storage,
             "fstrim": self._fstrim,
             "cryptfs": self._cryptfs,
@@ -49,6 +70,10 @@ class Commands:
             "getprop": self._getprop,
             "setprop": self._setprop,
         }
+
+    def start(self) -> None:
+        """Once the event loop runs."""
+        self._cable.watch()
 
     def add_family(self, name: str, handler: Family) -> None:
         self._families[name] = handler
@@ -77,6 +102,49 @@ class Commands:
         except Exception:
             log.exception("internal_error", family=family)
             return [Reply(400, f"{family} operation failed: internal error; see the daemon's log")]
+
+    async def _volume(self, words: Sequence[str]) -> list[Reply]:
+        if words[0] not in _CARD_WORDS:
+            return await self._volume_commands.handle(words)
+        from vold_py.control import card_commands
+
+        if words[0] == "share":
+            self._cable.watch()
+        return await card_commands.handle(self._manager, words)
+
+    async def _share(self, words: Sequence[str]) -> list[Reply]:
+        from vold_py.devices import gadget
+
+        match words:
+            case ["status", "ums"]:
+                self._cable.watch()
+                available = await in_thread(gadget.is_available)
+                return [Reply(210, "Share available" if available else "Share unavailable")]
+            case ["status", _]:
+                error = VoldError("the only method is ums", errno=errno.ENOSYS)
+                return [failure("Failed to determine share availability", error)]
+            case ["status", *_]:
+                return [Reply(500, "Usage: share status <method>")]
+        return [Reply(500, "Unknown share cmd")]
+
+    async def _container(self, family: str, words: Sequence[str]) -> list[Reply]:
+        from vold_py.appstorage.mounts import Host
+        from vold_py.control import container_commands
+
+        site, lines = self._manager.site, self._boot.volume_lines()
+        host = Host(
+            site.root,
+            site.settings.fuse_vfat,
+            lambda devpath: any(line.matches(devpath) for line in lines),
+        )
+        return await container_commands.handle(host, family, words)
+
+    def _release_containers(self, dev: int, how: Literal["ask", "force", "gone"]) -> None:
+        root = self._manager.site.root
+        if any(os.path.isdir(root.resolve(folder)) for folder in (OBB_MOUNTS, ASEC_MOUNTS)):
+            from vold_py.appstorage import mounts
+
+            mounts.release(root, dev, how)
 
     async def _storage(self, words: Sequence[str]) -> list[Reply]:
         match words:

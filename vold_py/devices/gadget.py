@@ -94,7 +94,7 @@ def is_bound(controller: str) -> bool:
 
 def has_host(controller: str) -> bool:
     """Known only while a gadget is bound: without one, a controller does not answer the cable."""
-    return _read(f"{controller}/state") in ("configured", "suspended")
+    return is_bound(controller) and _read(f"{controller}/state") not in ("", "not attached")
 
 
 def _show_configfs() -> None:

@@ -10,7 +10,7 @@ import re
 from collections.abc import Iterator, Sequence
 
 from vold_py.devices import mapper
-from vold_py.errors import FAILURES, VoldError
+from vold_py.errors import FAILURES, UnsupportedError, VoldError
 from vold_py.kernel import block, programs
 from vold_py.kernel.programs import Cancellation
 
@@ -65,10 +65,14 @@ def _fits(argv: list[str], secret: bytes, cancel: Cancellation) -> bool:
         argv,
         stdin=secret,
         env={"DM_DISABLE_UDEV": "1"},
-        ok=(0, _WRONG_PASSWORD),
+        ok=programs.ANY_STATUS,
         timeout=_TIMEOUT,
         cancel=cancel,
     )
+    # If a BitLocker volume's last key is a password, a wrong one gets status 1 and not a word.
+    if done.status not in (0, _WRONG_PASSWORD) and (done.status, done.output) != (1, ""):
+        # Not EIO, on which a client would call the stick damaged and offer to format it.
+        raise UnsupportedError(f"it stays locked: {programs.ProgramError(argv[0], done)}")
     return done.status == 0
 
 

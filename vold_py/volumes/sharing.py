@@ -46,19 +46,19 @@ def refuse_if_shared(device: BlockDevice) -> None:
 
 def share(job: "Job", drives: int) -> None:
     from vold_py.devices import gadget
-    from vold_py.volumes import recovery
+    from vold_py.volumes import examining, recovery
 
     gadget.require()
     layout, device = job.disk.survey(), job.disk.device
     recovery.settle_strays(job, layout)
     if is_whole(job):
-        job.disk.take(job.spec.label, [device], device.partitions(), job.named_at_boot())
+        job.take_whole_disk(layout)
     else:
         (device,) = job.free_candidates(layout)
     node = job.disk.node(device)
     gate.require_free(node)
     block.flush(node)
-    read_only = job.spec.entry.read_only or block.is_write_protected(node)
+    read_only = job.spec.entry.read_only or bool(examining.why_never_written(job, layout, device))
     gadget.export(node, read_only=read_only, drives=drives)
 
 
