@@ -3,19 +3,27 @@
 import asyncio
 import errno
 import os
+import re
 from collections.abc import Awaitable, Callable, Sequence
 from concurrent.futures import Future
 
+import structlog
+
 from vold_py.control.protocol import Reply, failure
 from vold_py.errors import FAILURES, BusyError, UsageError, VoldError
-from vold_py.volumes import sharing
+from vold_py.threads import in_thread
+from vold_py.volumes import partitioning, sharing
 from vold_py.volumes.job import Job
 from vold_py.volumes.manager import VolumeManager
 from vold_py.volumes.states import State
 from vold_py.volumes.volume import Volume
 
+log = structlog.get_logger()
+
 _USAGE = {
     "unlock": "<path> [password]",
+    "partition": "<path> public|private|mixed <10-90>",
+    "forget_partition": "<guid>",
     "share": "<path> <method>",
     "unshare": "<path> <method>",
     "shared": "<path> <method>",
@@ -30,6 +38,10 @@ async def handle(manager: VolumeManager, words: Sequence[str]) -> list[Reply]:
             volume, device = await manager.lookup(name)
             secret = os.fsencode(password[0]) if password else None
             await volume.mount(password=secret, device=device)
+        case ["partition", name, *layout] if (percent := _public_percent(layout)) is not None:
+            await _partition(manager, manager.find(name), percent)
+        case ["forget_partition", guid]:
+            await _forget(manager.site.settings.key_dir, guid)
         case ["share", name, method]:
             await _share(manager, await _for_method(manager, name, method))
         case ["unshare", name, method, *how] if how in ([], ["force"]):
@@ -50,6 +62,17 @@ async def _for_method(manager: VolumeManager, name: str, method: str) -> Volume:
     if method != "ums":
         raise VoldError("the only method is ums", errno=errno.ENOSYS)
     return volume
+
+
+def _public_percent(layout: list[str]) -> int | None:
+    match layout:
+        case ["public"]:
+            return 100
+        case ["private"] | ["mixed", "0"]:
+            return 0
+        case ["mixed", number] if re.fullmatch(r"[1-8][0-9]|90", number):
+            return int(number)
+    return None
 
 
 def _job_of(volume: Volume) -> Job:
@@ -88,6 +111,26 @@ def _whole_disk(manager: VolumeManager, volume: Volume, needed: State) -> list[V
             who = "it" if each is volume else f"{each.spec.label}, on the same disk,"
             raise BusyError(f"{who} is {each.state.name}, not {needed.name}", hint=hint)
     return volumes
+
+
+async def _partition(manager: VolumeManager, volume: Volume, percent: int) -> None:
+    partitioning.require_adoptable(_job_of(volume), percent)
+    await _together(
+        _whole_disk(manager, volume, State.Idle),
+        lambda each, work: each.occupy(State.Formatting, "partition", work),
+        lambda job: partitioning.partition(job, percent),
+    )
+    await manager.resurvey(volume)
+
+
+async def _forget(directory: str | None, guid: str) -> None:
+    from vold_py.protection import adopted
+
+    name = adopted.key_name(guid)
+    if not directory:
+        raise UsageError("no keys are kept", hint="the daemon was started without --key-dir")
+    await in_thread(lambda: adopted.forget_key(directory, guid))
+    log.info("key_forgotten", path=os.path.join(directory, name))
 
 
 async def _share(manager: VolumeManager, volume: Volume) -> None:

@@ -39,7 +39,7 @@ _NEED_A_WORD = (
     "asec",
 )
 _LACKING = ("asec", "xwarp")
-_CARD_WORDS = ("unlock", "share", "unshare", "shared")
+_CARD_WORDS = ("unlock", "partition", "forget_partition", "share", "unshare", "shared")
 _TRIM_REPLY_SECONDS = 10.0
 
 Family = Callable[[Sequence[str]], Awaitable[list[Reply]]]

@@ -8,6 +8,7 @@ import contextlib
 import errno
 import os
 import re
+import time
 from collections.abc import Iterator
 
 from vold_py.devices import mapper
@@ -21,6 +22,7 @@ CIPHERS = {16: "aes-cbc-essiv:sha256", 32: "xchacha12,aes-adiantum-plain64", 64:
 NEW_KEY_SIZE = 16
 """With 512-byte sectors, as Android 6 to 10 make it: the one form that every kernel maps."""
 _SECTOR_SIZES = (512, 4096, 1024, 2048)
+_RELEASE_SECONDS = 5.0
 _EVIDENCE = 1 << 20
 _CIPHER_BLOCK = 16
 _ZEROS = 6
@@ -59,10 +61,21 @@ def forget_key(directory: str, guid: str) -> None:
 
 
 def mapped(
-    node: str, key: bytes, *, read_only: bool, sector_size: int = 512
+    node: str, key: bytes, *, read_only: bool, sector_size: int = 0
 ) -> contextlib.AbstractContextManager[str]:
+    """Without `sector_size`, the one that phones use with such a key."""
     cipher = CIPHERS[len(key)]
+    sector_size = sector_size or (512 if len(key) == NEW_KEY_SIZE else 4096)
     return mapper.crypt(NAME, node, cipher, key, read_only=read_only, sector_size=sector_size)
+
+
+def try_cipher(node: str, key: bytes) -> None:
+    """Raises unless this kernel can map the device with such a key. Nothing is written."""
+    with mapped(node, key, read_only=True):
+        pass
+    deadline = time.monotonic() + _RELEASE_SECONDS  # A mapping goes a moment after its last user.
+    while block.is_claimed(node) and time.monotonic() < deadline:
+        time.sleep(0.005)
 
 
 def is_plaintext(start: bytes) -> bool:

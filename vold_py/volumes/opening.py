@@ -132,7 +132,7 @@ def _where(job: "Job", name: str) -> str:
     return os.path.join(directory, name) if directory else f"{name} in a --key-dir"
 
 
-def _read_key(job: "Job", name: str) -> bytes | None:
+def read_key(job: "Job", name: str) -> bytes | None:
     if not job.site.settings.key_dir:
         return None
     try:
@@ -160,7 +160,7 @@ def _open_adopted(
     from vold_py.protection import adopted
 
     name = adopted.key_name(row.uuid)
-    key = _read_key(job, name)
+    key = read_key(job, name)
     if key is None:
         raise VoldError(f"it is {_needs_key(job, row)}", errno=errno.ENOKEY)
     return adopted.opened(node, key, _where(job, name), read_only=_prepare(job, node, read_only))
@@ -188,7 +188,7 @@ def _open_locked(
     else:
         names = _key_names(node, identity)
         for name in names:
-            if (key := _read_key(job, name)) is not None:
+            if (key := read_key(job, name)) is not None:
                 break
         else:
             if names:
