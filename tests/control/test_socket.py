@@ -32,7 +32,7 @@ def test_each_request_gets_exactly_one_final_reply(daemon):
         "volume debug on": "200 9 volume operation succeeded",
         "volume share sd ums": "400 9 ",
         "share status ums": "210 9 Share unavailable",
-        "asec list": "400 9 ",
+        "asec list": "200 9 asec operation succeeded",
         "obb list": "200 9 obb operation succeeded",
         "storage users": "500 9 Missing Argument: user <mountpoint>",
         "storage users /nowhere": "200 9 Storage user list complete",

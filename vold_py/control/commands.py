@@ -38,7 +38,7 @@ _NEED_A_WORD = (
     "obb",
     "asec",
 )
-_LACKING = ("asec", "xwarp")
+_LACKING = ("xwarp",)
 _CARD_WORDS = ("unlock", "partition", "forget_partition", "share", "unshare", "shared")
 _TRIM_REPLY_SECONDS = 10.0
 
@@ -62,6 +62,7 @@ class Commands:
             "volume": self._volume,
             "share": self._share,
             "obb": functools.partial(self._container, "obb"),
+            "asec": functools.partial(self._container, "asec"),
             "storage": self._storage,
             "fstrim": self._fstrim,
             "cryptfs": self._cryptfs,
