@@ -26,6 +26,13 @@ def iso(path, *options, label="DISC"):
     return path
 
 
+def hfsplus(path):
+    """Cut out of a disc for Macs, since Debian has no mkfs for it. Its last block is a header."""
+    disc = iso(path.with_suffix(".iso"), "-hfsplus").read_bytes()
+    path.write_bytes(disc[disc.index(b"H+\0\4") - 1024 : disc.rindex(b"H+\0\4") + 1024])
+    return path
+
+
 def on_a_stick(path, mib=16):
     with open(path, "r+b") as file:
         file.truncate(mib * images.MIB)

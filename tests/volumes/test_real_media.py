@@ -32,13 +32,10 @@ def mounted(daemon, label="usb"):
 
 def test_iso_udf_and_hfsplus_sticks_mount_read_only_and_keep_their_hash(box, shared, daemon):
     run("mkudffs", "-b", "512", "--label=DISC", images.blank(box.path / "udf.img", 4))
-    apple = media.iso(box.path / "apple.iso", "-hfsplus")
-    content = apple.read_bytes()
-    (box.path / "hfsplus.img").write_bytes(content[content.index(b"H+\0\4") - 1024 :])
     sticks = {
         "iso9660": media.hybrid_iso(box.path / "debian.iso", "debian"),
         "udf": box.path / "udf.img",
-        "hfsplus": images.disk(box.path / "mac.img", {1: ("af", box.path / "hfsplus.img")}),
+        "hfsplus": media.hfsplus(box.path / "mac.img"),
     }
     for fs_type, image in sticks.items():
         image = shared(image)
