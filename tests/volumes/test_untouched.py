@@ -186,6 +186,8 @@ def test_status_shows_a_card_that_has_stopped_writing(box, slot, card, start):
     wait_until(lambda: run("touch", box.root / "mnt/sd/file", check=False).returncode)
     volume = daemon.volume()
     assert (volume["read_only"], "turned read-only" in volume["warnings"][-1]) == (True, True)
+    daemon.ok("volume", "repair", "sd")
+    run("touch", box.root / "mnt/sd/file")
 
 
 def test_the_lines_owner_can_write_to_a_card_that_we_formatted(box, slot, start):

@@ -40,14 +40,20 @@ def format_card(job: Job, fs_type: str, last_mounted: BlockDevice | None, *, wip
         device = min(candidates, key=lambda each: _rank(job, layout, each))
     node = job.disk.node(device)
     _require_no_table(job, layout, device)
-    if not fs_type and line.fs_type in FORMATTABLE:
-        fs_type = line.fs_type
-    filesystem = _formatter(fs_type or default_type(device.size), device)
     reason = (
         "its line says ro" if line.read_only else examining.why_never_written(job, layout, device)
     )
     if reason:
         raise VoldError(f"it was not formatted: {reason}", errno=errno.EROFS)
+    row = layout.rows.get(device.partition_number)
+    if row and opening.is_adopted(row):
+        from vold_py.volumes import partitioning  # It imports this module.
+
+        if partitioning.reformat(job, node, row, fs_type, wipe=wipe):
+            return
+    if not fs_type and line.fs_type in FORMATTABLE:
+        fs_type = line.fs_type
+    filesystem = formatter_for(fs_type or default_type(device.size), device)
     # Where the label decides the path, the card keeps both.
     before = job.disk.identity(device) if selection.needs_identity(line) else None
     erase_signatures(node, discard=wipe)
@@ -57,7 +63,7 @@ def format_card(job: Job, fs_type: str, last_mounted: BlockDevice | None, *, wip
     log.info("formatted", volume=job.spec.label, device=device.name, fs_type=filesystem.name)
 
 
-def _formatter(fs_type: str, device: BlockDevice) -> Filesystem:
+def formatter_for(fs_type: str, device: BlockDevice) -> Filesystem:
     if fs_type != "fat32":
         return formatter(fs_type)
     if device.size < _SMALLEST_FAT32:  # The word also just means FAT to many people.

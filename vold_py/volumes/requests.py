@@ -58,7 +58,12 @@ async def repair(manager: VolumeManager, name: str, password: bytes | None) -> t
         hint = f"give its password: `vdc volume repair {volume.spec.label} PASSWORD`"
         raise VoldError("it is encrypted", hint=hint, errno=errno.ENOKEY)
     await in_thread(lambda: repairing.require_possible(job, mounted))
-    await volume.unmount()
+    try:
+        await volume.unmount()
+    except VoldError as error:
+        # A filesystem that gave up writing reports its lost writes, and is the one to repair.
+        if error.errno != errno.EIO or volume.mounted:
+            raise
     try:
         changes = await _repair_idle(volume, mounted.device, password)
     except VoldError:
