@@ -51,7 +51,9 @@ def test_a_container_from_create_to_destroy(box, slot, start):
 
     small = images.ext_size(file)
     assert "only grow" in daemon.ask("asec", "resize", "com.app-1", 2, "none")[1]
+    os.truncate(file, 7 << 20)  # As a resize leaves it on FAT, if the daemon is killed.
     daemon.ok("asec", "resize", "com.app-1", 9, "none")
+    assert file.read_bytes()[-512:].startswith(bytes.fromhex("0df0dec0"))
     run("e2fsck", "-fn", file)
     assert small < 9 << 20 < images.ext_size(file) < file.stat().st_size
     daemon.ok("asec", "rename", "com.app-1", "com.app-2")
@@ -92,7 +94,7 @@ def test_bad_requests_change_nothing(box, slot, start):
         daemon.ok("asec", "unmount", name)
     daemon.ok("asec", "create", "raw", 1, "none", "none", 0, 0)
     patch(folder / "future.asec", (folder / "future.asec").stat().st_size - 508, b"\2")
-    images.debugfs(folder / "damaged.asec", "clri lost+found")
+    images.debugfs(folder / "damaged.asec", "clri lost+found", "ssv state 0")
     (folder / "short.asec").write_bytes((folder / "kept.asec").read_bytes()[:-4096])
     (folder / "link.asec").symlink_to(folder / "kept.asec")
     before = {path.name: digest(path) for path in folder.iterdir()}
@@ -112,6 +114,7 @@ def test_bad_requests_change_nothing(box, slot, start):
         "resize kept 9 none": (400, "No space left"),
         "resize raw 2 none": (400, "only an ext4"),
         "resize damaged 2 none": (403, "damaged"),
+        "mount damaged none 0 rw": (403, "mounted ro"),
         "rename kept future": (400, "Address already in use"),
         "mount absent none 0 ro": (406, "absent.asec"),
         "mount raw none 0 ro": (402, "no vfat"),

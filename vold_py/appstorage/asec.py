@@ -5,11 +5,13 @@ import errno
 import os
 import stat
 
+import structlog
+
 from vold_py.appstorage import ASEC_MOUNTS, asec_file, mounts
 from vold_py.appstorage.asec_file import SECTOR, Superblock
 from vold_py.appstorage.mounts import SAFE_FLAGS, Host
 from vold_py.errors import MediaError, UnsupportedError, UsageError, VoldError
-from vold_py.filesystems import drivers, gate
+from vold_py.filesystems import drivers, gate, repair
 from vold_py.filesystems.catalog import FILESYSTEMS
 from vold_py.filesystems.check import Checker
 from vold_py.filesystems.directories import make_directory
@@ -18,6 +20,8 @@ from vold_py.filesystems.options import Options
 from vold_py.kernel import block, programs, syscalls
 from vold_py.kernel.flags import MS_NOEXEC, MS_RDONLY, MS_REMOUNT
 from vold_py.kernel.mountinfo import Mount, mount_at, read_mounts
+
+log = structlog.get_logger()
 
 _INTERNAL = "/data/app-asec"
 _EXTERNAL = "/mnt/secure/asec"
@@ -150,8 +154,20 @@ def mount(host: Host, name: str, key: bytes | None, uid: int, *, read_only: bool
         sealed = read_only and not (fs_type == "ext4" and os.access(file, os.W_OK))
         with mounts.exposed(host, file, size, key, read_only=sealed) as node:
             admitted = mounts.admit(node, fs_type, key)
+            if not read_only:
+                _check(host, fs_type, node)
             options = _options(fs_type, _FINAL if read_only else _WRITABLE, uid, 0o222)
             mounts.mount(host, admitted, file, place, options)
+
+
+def _check(host: Host, fs_type: str, node: str) -> None:
+    """One whose card was pulled is treated as that card is."""
+    checker = Checker(FILESYSTEMS[fs_type], node)
+    verdict = repair.admit(checker, policy=host.repair, check="dirty", may_write=True)
+    if verdict.changes:
+        log.warning("repaired", device=node, changes=list(verdict.changes))
+    if not verdict.writable:
+        raise MediaError(verdict.reason, hint="it can still be mounted ro")
 
 
 def unmount(host: Host, name: str, *, force: bool) -> None:
@@ -252,8 +268,7 @@ def resize(host: Host, name: str, mib: int, key: bytes | None) -> None:
             if not FILESYSTEMS["ext4"].is_clean(node) or checker.inspect():
                 hint = "nothing was changed; mount it rw once, or copy its files to a new one"
                 raise MediaError("its filesystem is damaged, or was not unmounted", hint=hint)
-        if new != old:
-            _extend(file, old, new)
+        _extend(file, old, new)
         with mounts.exposed(host, file, new.size, key, read_only=False) as node:
             # Without -f it asks for the full check that it has just had.
             programs.run(["resize2fs", "-f", node], timeout=TIMEOUT, outlive=True)
@@ -261,11 +276,12 @@ def resize(host: Host, name: str, mib: int, key: bytes | None) -> None:
 
 
 def _extend(file: str, old: Superblock, new: Superblock) -> None:
-    """Writing the superblock is what lengthens the file, so it ends in one at every moment."""
+    """Writing the new superblock is what lengthens the file, so one can always be found."""
     try:
         new.write(file)
         with open(file, "r+b") as opened:
-            os.posix_fallocate(opened.fileno(), old.size, new.size - old.size)
+            opened.truncate(new.size + SECTOR)
+            os.posix_fallocate(opened.fileno(), old.size, new.size + SECTOR - old.size)
     except OSError:
         os.truncate(file, old.size + SECTOR)
         raise

@@ -15,6 +15,7 @@ _MAGIC = 0xC0DEF00D
 _VERSION = 1
 _TWOFISH = 1
 _EXT4 = 1
+_CHUNK = 1 << 16
 _MOST_MIB = (1 << 21) - (1 << 15)
 """Android counts a container's sectors in 32 bits."""
 
@@ -32,8 +33,19 @@ class Superblock(NamedTuple):
         block.write_at(file, self.size, sector)
 
 
+def _last_sector_in_use(file: str) -> int:
+    """FAT lengthens a file with zeros, so those follow the superblock if a resize is cut short."""
+    end = mounts.size_of(file)
+    while end:
+        start = max(end - _CHUNK, 0)
+        if used := len(block.read_at(file, start, end - start).rstrip(b"\0")):
+            return (start + used - 1) // SECTOR * SECTOR
+        end = start
+    return 0
+
+
 def read(file: str) -> Superblock:
-    size = mounts.size_of(file) - SECTOR
+    size = _last_sector_in_use(file)
     magic, version, cipher, _, options, _ = _LAYOUT.unpack(block.read_at(file, size, _LAYOUT.size))
     if magic != _MAGIC or not size:
         message = f"{file} does not end in an ASEC superblock"

@@ -41,6 +41,7 @@ _at_work: set[str] = set()
 class Host(NamedTuple):
     root: Root
     fuse_vfat: str
+    repair: str
     is_slot: Callable[[str], bool]
     """Tells by DEVPATH the loop devices that are card slots."""
 

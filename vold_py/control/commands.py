@@ -136,6 +136,7 @@ class Commands:
         host = Host(
             site.root,
             site.settings.fuse_vfat,
+            site.settings.repair,
             lambda devpath: any(line.matches(devpath) for line in lines),
         )
         return await container_commands.handle(host, family, words)
