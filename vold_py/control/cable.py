@@ -7,6 +7,7 @@ import select
 from collections.abc import Callable
 
 from vold_py.control.protocol import Reply
+from vold_py.volumes.sharing import CONTROLLERS
 
 
 class Cable:
@@ -21,7 +22,7 @@ class Cable:
 
     def watch(self) -> None:
         """Each call takes in any controller whose driver has been loaded since the last."""
-        if not os.path.isdir("/sys/class/udc"):  # Most machines, which need not load the rest.
+        if not os.path.isdir(CONTROLLERS):
             return
         from vold_py.devices import gadget
 

@@ -123,6 +123,13 @@ def exported() -> list[BlockDevice]:
     return [device for unit in units() if (device := unit.device)]
 
 
+def refuse_if_exported(device: BlockDevice) -> None:
+    for other in exported():
+        if device in (other, other.disk) or other == device.disk:
+            hint = "`vdc volume unshare VOLUME ums` takes it back"
+            raise BusyError(f"{other.name} is shared over USB", hint=hint)
+
+
 def is_available() -> bool:
     """Whether a host is connected to a drive, or might be once there is one."""
     present = controllers()
@@ -141,6 +148,7 @@ def export(node: str, *, read_only: bool, drives: int) -> None:
     """Put a device into a free drive. If there is none, make a gadget with so many `drives`."""
     require()
     with _lock:
+        _show_configfs()
         _sweep()
         unit = next((each for each in units() if each.is_usable), None)
         if unit:

@@ -5,20 +5,15 @@ import os
 from typing import TYPE_CHECKING
 
 from vold_py.devices.sysfs import BlockDevice
-from vold_py.errors import FAILURES, BusyError
+from vold_py.errors import FAILURES
 from vold_py.filesystems import gate
 from vold_py.kernel import block
 
 if TYPE_CHECKING:
     from vold_py.volumes.job import Job
 
-
-def _exported() -> list[BlockDevice]:
-    if not os.path.isdir("/sys/class/udc"):  # Most machines, which need not load the rest.
-        return []
-    from vold_py.devices import gadget
-
-    return gadget.exported()
+CONTROLLERS = "/sys/class/udc"
+"""Most machines lack it, and need not load the gadget's code."""
 
 
 def is_whole(job: "Job") -> bool:
@@ -32,16 +27,20 @@ def _overlapping(job: "Job") -> list[BlockDevice]:
 
 
 def is_shared(job: "Job") -> bool:
+    if not os.path.isdir(CONTROLLERS):
+        return False
+    from vold_py.devices import gadget
+
     with contextlib.suppress(*FAILURES):  # A mount asks again, and reports the reason.
-        return any(device in _overlapping(job) for device in _exported())
+        return any(device in _overlapping(job) for device in gadget.exported())
     return False
 
 
 def refuse_if_shared(device: BlockDevice) -> None:
-    for other in _exported():
-        if device in (other, other.disk) or other == device.disk:
-            hint = "`vdc volume unshare VOLUME ums` takes it back"
-            raise BusyError(f"{other.name} is shared over USB", hint=hint)
+    if os.path.isdir(CONTROLLERS):
+        from vold_py.devices import gadget
+
+        gadget.refuse_if_exported(device)
 
 
 def share(job: "Job", drives: int) -> None:
