@@ -85,7 +85,8 @@ CASES = {
     "limit of 20000 files": lambda: {
         "a.zip": p.zip_of(dict.fromkeys(map(str, range(20_001)), b""), stored=True)
     },
-    "limit of 64 GiB": lambda: {"a.zip": claiming(1 << 40)},
+    "limit of 256 GiB": lambda: {"a.zip": claiming(1 << 40)},
+    "limit of 50000 times": lambda: {"a.zip": claiming(1 << 32)},
     "XML entities": lambda: {"rawprogram0.xml": '<!DOCTYPE a [<!ENTITY b "c">]><data>&b;</data>'},
 }
 

@@ -3,7 +3,6 @@
 import contextlib
 import os
 import re
-import threading
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
@@ -13,7 +12,7 @@ from vold_py.images.candidates import agreed
 from vold_py.images.containers import Image
 from vold_py.images.data import Data, Later
 from vold_py.images.scan import Scan
-from vold_py.images.spool import Progress, Spool, silent
+from vold_py.images.spool import Progress, Spool, TemporarySpool, silent
 
 _PROBED = 128 << 10
 
@@ -50,8 +49,7 @@ class Partition(NamedTuple):
 class Download(contextlib.ExitStack):
     """Raises the cause if nothing in `source` can be used.
 
-    `spool` is where streams are unpacked. Without it, a temporary folder is made when
-    one is first needed, and removed on closing.
+    `spool` is where streams are unpacked. Without it, they go to temporary files.
     """
 
     def __init__(
@@ -62,9 +60,10 @@ class Download(contextlib.ExitStack):
     ) -> None:
         super().__init__()
         self.source = os.path.abspath(source)
-        self._folder = spool if isinstance(spool, str) else ""
-        self._lock = threading.Lock()
-        self.spool = spool.anew() if isinstance(spool, Spool) else Spool(self._made, progress)
+        if isinstance(spool, Spool):
+            self.spool = spool.anew()
+        else:
+            self.spool = Spool(lambda: spool, progress) if spool else TemporarySpool(self, progress)
         self.callback(packed.forget)
         try:
             self._take(Scan(self.source, self.spool))
@@ -72,19 +71,9 @@ class Download(contextlib.ExitStack):
             self.close()
             raise
 
-    def _made(self) -> str:
-        with self._lock:
-            if not self._folder:
-                import tempfile
-
-                # /tmp is often memory, and a spool is often gigabytes.
-                usual = os.environ.get("TMPDIR") or not os.access("/var/tmp", os.W_OK)
-                folder = tempfile.TemporaryDirectory("", "vold-py-", None if usual else "/var/tmp")
-                self._folder = self.enter_context(folder)
-            return self._folder
-
     def _take(self, scan: Scan) -> None:
         self.files = scan.files
+        self.paths = scan.paths
         self.problems = list(dict.fromkeys(map(describe, scan.problems)))
         self.warnings = list(dict.fromkeys(scan.warnings))
         images = [image for image in scan.images if not _is_empty(image)]
@@ -112,7 +101,7 @@ class Download(contextlib.ExitStack):
         """For the slot with that suffix, when the slot in use is `current` (by default, the same).
 
         A download has the images of one slot without their suffix. Motorola's has those of slot a
-        so, beside some of slot b.
+        so, beside some of slot b, and a Pixel's has system_other for the slot that is not in use.
         """
         if found := self._named(name + suffix):
             return found
@@ -121,7 +110,7 @@ class Download(contextlib.ExitStack):
             return self._named(name)
         if suffix and current in (None, suffix) and not (has_b or self._named(f"{name}_a")):
             return self._named(name)
-        return None
+        return self._named(f"{name}_other") if suffix and current not in (None, suffix) else None
 
     def _named(self, name: str) -> Partition | None:
         for known in (self.partitions, self._others):
@@ -136,7 +125,7 @@ class NoImagesError(UsageError):
 
 
 def _safe(name: str) -> str:
-    return re.sub(r"[^\w.+@ -]|^[.-]|^$", "_", name)[:60]
+    return re.sub(r"[^\w.+@ -]|^[.-]|^$", "_", name).encode()[:120].decode(errors="ignore")
 
 
 def _by_name(named: Iterable[tuple[str, Image]]) -> dict[str, Partition]:

@@ -55,10 +55,10 @@ class Scan:
         self._spool = spool
         self._members = self._archives = 0
         self._supers: list[Image] = []
-        if os.path.isdir(source):
-            self._archive(list(folder.members(source, self.warnings)), 0)
-        else:
-            self._archive([_only_member(source)], 0)
+        self._is_folder = os.path.isdir(source)
+        top = list(folder.members(source, self.warnings)) if self._is_folder else [_only(source)]
+        self.paths = [file.path for member in top for file in member.data.files()]
+        self._archive(top, 0)
         for whole in self._supers:
             self._open_super(whole)
 
@@ -110,7 +110,7 @@ class Scan:
 
     def _file(self, member: Member, files: Files, depth: int) -> None:
         name, origin = member.name, member.origin
-        alone = not depth and not os.path.isdir(self._source)
+        alone = not (depth or self._is_folder)
         is_archive = bool(_ARCHIVE_NAME.search(name))
         is_image = is_image_name(name) and not is_archive
         try:
@@ -189,7 +189,7 @@ class Scan:
             self._spoiled(error)
 
 
-def _only_member(path: str) -> Member:
+def _only(path: str) -> Member:
     mode = os.stat(path).st_mode
     if not (stat.S_ISREG(mode) or stat.S_ISBLK(mode)):
         raise UsageError(f"{path} is neither a file nor a folder")

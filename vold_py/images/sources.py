@@ -12,7 +12,7 @@ from vold_py.devices import mapper, nodes, sysfs
 from vold_py.devices.span import Span
 from vold_py.errors import FAILURES, UsageError
 from vold_py.fstab.model import Entry
-from vold_py.images import places, raw_flash
+from vold_py.images import magics, places, raw_flash
 from vold_py.images.places import MissingError as MissingError
 
 if TYPE_CHECKING:
@@ -23,12 +23,6 @@ Progress = Callable[[str, float | None], None]
 """Names an activity and how far it is: None if that is unknown, 1 when it has ended."""
 
 _TAGS = ("LABEL", "UUID", "PARTLABEL", "PARTUUID")
-_SPARSE = b"\x3a\xff\x26\xed"
-_WRAPPED = (
-    *(b"\x1f\x8b\x08", b"\xfd7zXZ\0", b"\x28\xb5\x2f\xfd", b"\x04\x22\x4d\x18", b"BZh"),
-    *(b"BFBF", b"SSSS", b"MOTO", b"ASUS"),
-)
-"""How a file starts that is named like an image, and only has one inside."""
 
 
 class Patience:
@@ -136,10 +130,10 @@ class Sources(contextlib.ExitStack):
         path = self._plain_path(source, suffix)
         if path is None:
             return None
-        name, start = os.path.basename(source) + suffix, _start_of(path)
-        if start.startswith(_SPARSE):
+        name, start = os.path.basename(source) + suffix, magics.start_of(path)
+        if start.startswith(magics.SPARSE):
             return self._copy(path, name, need)
-        if self._images and start.startswith(_WRAPPED):
+        if self._images and magics.is_wrapped(start):
             return None
         try:
             span = Span.of(path, name)
@@ -168,9 +162,9 @@ class Sources(contextlib.ExitStack):
             raise MissingError(f"{entry.source} is a device")
         suffix = slot_suffix(entry, self._properties)
         path = self._plain_path(entry.source, suffix)
-        if path and not (start := _start_of(path)):
+        if path and not (start := magics.start_of(path)):
             raise MissingError(f"{path} is a device, or is empty")
-        if path and not start.startswith((_SPARSE, *_WRAPPED)):
+        if path and not (start.startswith(magics.SPARSE) or magics.is_wrapped(start)):
             return Span.of(path).read
         return self._download().partition(os.path.basename(entry.source), suffix).read
 
@@ -312,10 +306,3 @@ class Sources(contextlib.ExitStack):
             with contextlib.suppress(*FAILURES):
                 if span := self._plain(name, "", need._replace(warnings=[])):
                     yield from tags.in_image(span)
-
-
-def _start_of(path: str) -> bytes:
-    if not os.path.isfile(path):
-        return b""
-    with open(path, "rb", buffering=0) as file:
-        return file.read(8)

@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from vold_py.errors import MediaError
-from vold_py.images import ranges
+from vold_py.images import magics, ranges
 from vold_py.images.checked import Checked
 from vold_py.images.data import (
     MAX_SIZE,
@@ -28,7 +28,7 @@ from vold_py.images.data import (
 )
 from vold_py.images.ranges import Range
 
-MAGIC = b"\x3a\xff\x26\xed"
+MAGIC = magics.SPARSE
 MAX_CHUNKS = 1 << 19
 PIECE = re.compile(
     r"(?P<stem>.+?)(?:[._]sparsechunk\.?|\.)(?P<number>\d{1,4})(?:\.[0-9a-f]{6,})?(?:\.img)?"

@@ -1,14 +1,13 @@
-"""What cannot be read at random is unpacked once to a spool, and only when that is needed."""
+"""Unpacking to files: with holes, with progress, and after a look at the free space."""
 
 import contextlib
 import errno
 import fcntl
 import os
-import threading
 from collections.abc import Callable, Iterable, Iterator
 
 from vold_py.errors import VoldError
-from vold_py.images.data import NEAR, STEP, Data, File, LimitError, Memory, damaged, runs_of
+from vold_py.images.data import STEP, Data, File, runs_of
 from vold_py.images.places import MissingError
 
 Progress = Callable[[str, float | None], None]
@@ -16,7 +15,6 @@ Progress = Callable[[str, float | None], None]
 Chunks = Iterable[tuple[int, bytes]]
 """Bytes, each with its offset, in order. The last marks the end, and may be empty."""
 
-MAX_STREAM = 64 << 30
 PREFIX = "spool-"
 _RESERVE = 16 << 20
 _BLOCK = bytes(4096)
@@ -124,20 +122,12 @@ class Spool:
             return File(path)
         if not self._create:
             raise NotUnpackedError(f"{origin} has not been unpacked")
-        what = f"unpacking {os.path.basename(origin)}"
         partial = os.open(f"{path}.part", os.O_WRONLY | os.O_CREAT | os.O_NOFOLLOW, 0o600)
         try:
             fcntl.flock(partial, fcntl.LOCK_EX)  # Several lines, or runs, may want the same one.
             if not os.path.exists(path):
                 os.ftruncate(partial, 0)
-                require_space(folder, needed + _RESERVE, what)
-                with reporting(self.progress, what, size) as report:
-
-                    def reached(done: int) -> None:
-                        report(done)
-                        require_space(folder, _RESERVE, f"going on {what}")
-
-                    write_with_holes(partial, chunks(), reached)
+                self._fill(partial, folder, origin, chunks(), size, needed)
                 os.rename(f"{path}.part", path)
         finally:
             with contextlib.suppress(FileNotFoundError):
@@ -145,96 +135,46 @@ class Spool:
             os.close(partial)
         return File(path)
 
-
-class Stream(Data):
-    """What `unpack` makes of the chunks of `source`. It checks its format's checksum at the end."""
-
-    at_random = False
-
-    def __init__(
-        self,
-        source: Data,
-        unpack: Callable[[Iterator[bytes]], Iterator[bytes]],
-        origin: str,
-        spool: Spool,
-        size: int | None = None,
+    def _fill(
+        self, target: int, folder: str, origin: str, chunks: Chunks, size: int | None, needed: int
     ) -> None:
-        self._source = source
-        self._unpack = unpack
-        self._origin = origin
-        self._spool = spool
-        self._size = size
-        self._start = b""
-        self._whole: Data | None = None
-        self._lock = threading.Lock()
-        self._key = f"{origin}:{spool.number(origin)}"
+        what = f"unpacking {os.path.basename(origin)}"
+        require_space(folder, needed + _RESERVE, what)
+        with reporting(self.progress, what, size) as report:
 
-    @property
-    def size(self) -> int:
-        if self._size is None:
-            self._size = sum(map(len, self.stream()))
-        return self._size
+            def reached(done: int) -> None:
+                report(done)
+                require_space(folder, _RESERVE, f"the rest of {what}")
 
-    def stream(self) -> Iterator[bytes]:
-        if self._whole:
-            yield from self._whole.stream()
-            return
-        total = 0
-        for chunk in self._unpack(self._source.stream()):
-            total += len(chunk)
-            if self._size is not None and total > self._size:
-                raise damaged(self._origin, f"it unpacks to more than its {self._size} bytes")
-            self._hold_to_limit(total)
-            yield chunk
-        if self._size not in (None, total):
-            raise damaged(self._origin, f"it unpacks to {total} bytes, not {self._size}")
+            write_with_holes(target, chunks, reached)
 
-    def _hold_to_limit(self, size: int) -> None:
-        if max(size, self._size or 0) > MAX_STREAM:
-            raise LimitError(f"{self._origin} unpacks to over the limit of {MAX_STREAM >> 30} GiB")
 
-    def read(self, offset: int, size: int) -> bytes:
-        end = offset + size
-        if not self._whole and end > NEAR:
-            self.loaded()
-        if self._whole:
-            return self._whole.read(offset, size)
-        start = self._start
-        if len(start) < end:
-            parts = bytearray()
-            for chunk in self.stream():
-                parts += chunk
-                if len(parts) >= 2 * end:
-                    break
-            start = self._start = bytes(parts[: 2 * end])
-        return start[offset:end]
+class TemporarySpool(Spool):
+    """Files with no name, so that not even a kill leaves one. `closing` gets each to close."""
 
-    def below(self) -> Iterable[Data]:
-        return [self._source]
+    def __init__(self, closing: contextlib.ExitStack, progress: Progress = silent) -> None:
+        super().__init__(_temporary_folder, progress)
+        self._closing = closing
 
-    def loaded(self) -> Data:
-        with self._lock:
-            if not self._whole:
-                self._whole = self._in_memory() or self._spool.file(
-                    key_of(self._key, self),
-                    self._origin,
-                    lambda: in_order(self.stream()),
-                    self._size,
-                    self._size or (self._source.size if self._source.at_random else 0),
-                )
-                self._size = self._whole.size
+    def anew(self) -> Spool:
         return self
 
-    def _in_memory(self) -> Data | None:
-        self._hold_to_limit(0)
-        content = bytearray()
-        for chunk in self.stream():
-            content += chunk
-            if len(content) > NEAR:
-                return None
-        return Memory(bytes(content))
+    def file(
+        self, key: str, origin: str, chunks: Callable[[], Chunks], size: int | None, needed: int
+    ) -> File:
+        import tempfile
 
-    def flat(self, exact: bool) -> Data:
-        self.loaded()
-        assert self._whole
-        return self._whole
+        folder = _temporary_folder()
+        file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
+        target = self._closing.enter_context(file).fileno()
+        try:
+            self._fill(target, folder, origin, chunks(), size, needed)
+        except BaseException:
+            os.ftruncate(target, 0)
+            raise
+        return File(f"/proc/{os.readlink('/proc/self')}/fd/{target}")
+
+
+def _temporary_folder() -> str:
+    """/tmp is often memory, and a spool is often gigabytes."""
+    return os.environ.get("TMPDIR") or ("/var/tmp" if os.access("/var/tmp", os.W_OK) else "/tmp")

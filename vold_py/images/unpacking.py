@@ -31,7 +31,11 @@ class Unpacker(contextlib.ExitStack):
         self._slot = slot
         self._progress = progress
         self._unpack = unpack
-        self.is_opened = os.path.islink(link := f"{images}/{places.SOURCE}")
+        link = f"{images}/{places.SOURCE}"
+        is_state = images in serving.BEGUN or (
+            os.path.realpath(os.path.dirname(images)) == os.path.realpath(serving.HOME)
+        )
+        self.is_opened = is_state and os.path.islink(link)
         if self.is_opened:
             self._source = os.readlink(link)
         else:

@@ -49,7 +49,7 @@ def rows(data: Data, origin: str) -> list[Row]:
 
 
 def images(disk: Image) -> list[Image]:
-    """None if it is only a table, as Qualcomm's gpt_main0.bin is."""
+    """Empty if it is only a table, as Qualcomm's gpt_main0.bin is."""
     size = disk.data.loaded().size
     try:
         table = rows(disk.data, disk.origin)
@@ -57,7 +57,9 @@ def images(disk: Image) -> list[Image]:
         if size < _MAX_TABLE:  # A template, whose checksums the flashing tool fills in.
             return []
         raise
-    if size < _MAX_TABLE and all(row.start + row.size > size for row in table):
+    # Two bytes mark an MBR, and any file may have them.
+    is_doubtful = size < _MAX_TABLE or not any(row.name for row in table)
+    if is_doubtful and all(row.start + row.size > size for row in table):
         return []
     found = []
     for row in table:

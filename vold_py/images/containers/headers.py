@@ -5,7 +5,6 @@ from vold_py.images.containers import Member
 from vold_py.images.data import Data, truncated
 
 _BEFORE_FILESYSTEM = (b"MOTO", b"ASUS")
-MAGICS = (b"BFBF", b"SSSS", *_BEFORE_FILESYSTEM)
 _BFBF_SIZE, _SSSS_SIZE, _USUAL_SIZE = 0x4040, 64, 128 << 10
 
 

@@ -14,7 +14,15 @@ from vold_py.filesystems.superblocks import size_declared_in
 from vold_py.images import ranges, sparse
 from vold_py.images import super as super_image
 from vold_py.images.checked import Checked, digest
-from vold_py.images.containers import SNIFF, Files, Image, Member, text_of
+from vold_py.images.containers import (
+    SNIFF,
+    Files,
+    Image,
+    Member,
+    is_image_name,
+    partition_name,
+    text_of,
+)
 from vold_py.images.containers.compressed import SUFFIX
 from vold_py.images.data import MAX_SIZE, Data, Joined, Run, broken, damaged, truncated
 
@@ -103,6 +111,11 @@ def images(files: Files) -> Iterator[Image]:
             whole = key in chosen and all(_file(files, listing, row) for row in chosen[key][1])
             if present and not whole and (key not in chosen or len(present) == len(rows)):
                 chosen[key] = listing, rows
+    # The map has said which file is a partition, though another beside it may be named so too.
+    for member in list(files):
+        place = member.path.removesuffix(member.name), partition_name(member.name)
+        if is_image_name(member.name) and place in chosen:
+            files.take(member)
     for (_, label), (listing, rows) in chosen.items():
         try:
             yield _image(files, listing, rows)

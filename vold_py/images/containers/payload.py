@@ -13,7 +13,6 @@ from vold_py.images import decoders, ranges
 from vold_py.images.checked import Checked, digest
 from vold_py.images.containers import Files, Image, Member, incremental, text_of
 from vold_py.images.data import (
-    MAX_SIZE,
     Data,
     Joined,
     Later,
@@ -26,9 +25,11 @@ from vold_py.images.data import (
 from vold_py.images.packed import MAX_UNIT, Packed, Unit
 from vold_py.images.protobuf import Message, fields
 from vold_py.images.ranges import Range
-from vold_py.images.spool import Spool, Stream
+from vold_py.images.spool import Spool
+from vold_py.images.stream import Stream
 
 MAX_MANIFEST = 64 << 20
+MAX_PARTITION = 64 << 30
 _HEADER = struct.Struct(">4sQQI")
 _RAW = 0
 _CODECS = {1: "bzip2", 8: "xz", 14: "zstd"}
@@ -104,9 +105,11 @@ def _image(update: bytes, block_size: int, blobs: Data, payload: str, spool: Spo
         raise incremental(payload)
     name, info = known.get(1, b"").decode(errors="replace"), Message(known.get(7, b""))
     size, sha256 = info.integer(1), info.string(2)
-    if not name or 7 not in known or size > MAX_SIZE or not 0 < block_size <= MAX_UNIT:
+    if not name or 7 not in known or not 0 < block_size <= MAX_UNIT:
         raise MediaError(f"its manifest claims a partition {name!r} of {size} bytes")
     origin = f"{payload}/{name}"
+    if size > MAX_PARTITION:
+        raise LimitError(f"{origin} is over the limit of {MAX_PARTITION >> 30} GiB")
 
     def make() -> Data:
         with _reading(origin):

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 
-from vold_py.errors import MediaError
+from vold_py.errors import FAILURES, MediaError
 from vold_py.filesystems.superblocks import size_declared_in
 from vold_py.images import ranges
 from vold_py.images.containers import Files, Image, Member, incremental, text_of
@@ -20,11 +20,15 @@ def images(files: Files) -> Iterator[Image]:
     for listing in [member for member in files if member.name.endswith(_LIST)]:
         name = files.take(listing).name.removesuffix(_LIST)
         blocks = files.beside(listing, name + _BLOCKS)
-        new, size = parse(text_of(listing), listing.origin)
-        if blocks:
-            yield Image(name, blocks.origin, _image(files.take(blocks), new, size))
-        else:
-            yield _lacking(name, _BLOCKS, listing)
+        blocks = blocks and files.take(blocks)
+        try:
+            new, size = parse(text_of(listing), listing.origin)
+            if blocks:
+                yield Image(name, blocks.origin, _image(blocks, new, size))
+            else:
+                yield _lacking(name, _BLOCKS, listing)
+        except FAILURES as error:
+            yield Image(name, listing.origin, broken(error))
     for blocks in [member for member in files if member.name.endswith(_BLOCKS)]:
         yield _lacking(files.take(blocks).name.removesuffix(_BLOCKS), _LIST, blocks)
 

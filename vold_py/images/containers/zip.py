@@ -11,7 +11,8 @@ from vold_py.images import decoders
 from vold_py.images.checked import Checked, crc32
 from vold_py.images.containers import Member, Reader
 from vold_py.images.data import Data, broken, damaged, truncated
-from vold_py.images.spool import Spool, Stream
+from vold_py.images.spool import Spool
+from vold_py.images.stream import Stream
 
 if TYPE_CHECKING:
     from zipfile import ZipInfo
