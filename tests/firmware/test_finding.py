@@ -3,6 +3,7 @@
 import pytest
 
 from tests.harness import boot_images as made
+from tests.harness import packages
 from tests.harness.firmware import super_image
 from tests.harness.machine import VOLD_PY, corpus, run, vold_py
 from tests.harness.phones import SYSTEM, VENDOR, boot_with, named
@@ -131,6 +132,12 @@ def test_it_takes_the_slot_that_has_data(phone, layout, expected):
     done = phone.open_table(SYSTEM).expect(0)
     assert phone.read("system/name") == expected
     assert done.properties["ro.boot.slot_suffix"] == f"_{expected}"
+
+
+def test_a_damaged_slot_a_is_reported_and_system_other_is_not_taken_for_it(phone, box):
+    phone.put(system=packages.sparse(named("a"))[:-9], system_b=named("system_other"))
+    assert "truncated" in phone.open_table(SYSTEM).expect(1)["/system"]["detail"]
+    box.assert_nothing_left()
 
 
 def test_a_slot_of_super_in_several_extents_and_an_empty_slot_that_the_user_chose(phone, box):

@@ -179,7 +179,9 @@ def test_writes_are_thrown_away_and_the_download_never_changes(phone, box, where
 
 def test_an_image_that_does_not_mount_is_exit_1_and_the_rest_stays(phone, box):
     phone.put(system=named("system"), vendor=b"junk" * 9999, odm=named("odm")[: 1 << 19])
-    done = phone.open_table(f"{SYSTEM}{VENDOR}odm /odm ext4 ro logical,nofail\n").expect(1)
+    more = f"odm /odm ext4 ro logical,nofail\ntmpfs /a/{'b' * 300} tmpfs rw defaults\n"
+    done = phone.open_table(f"{SYSTEM}{VENDOR}{more}").expect(1)
+    assert "could not be added" in done.entries[-1]["detail"]
     assert "holds no filesystem" in done["/vendor"]["detail"]
     assert "truncated" in done["/odm"]["detail"]
     assert (done.json["result"], phone.read("system/name")) == ("FAIL", "system")

@@ -36,11 +36,12 @@ class FirstStage:
         """About the boot images whose bytes the download cannot give."""
 
 
-def has_filesystem(partition: Partition | None) -> bool:
+def may_mount(partition: Partition | None) -> bool:
+    """One that is damaged counts, so that its cause is told and no other is taken in its stead."""
     try:
         return partition is not None and "TYPE" in partition.identify()
     except FAILURES:
-        return False
+        return True
 
 
 def choose_slot(download: Download, properties: Mapping[str, str]) -> str:
@@ -54,7 +55,7 @@ def choose_slot(download: Download, properties: Mapping[str, str]) -> str:
         return "_a"
     for name in ("system", "vendor"):
         for slot in ("_a", "_b"):
-            if has_filesystem(download.find(name, slot)):
+            if may_mount(download.find(name, slot)):
                 return slot
     return "_a" if "_a" in slots or download.find("system", "_a") else "_b"
 

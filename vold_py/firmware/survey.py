@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from vold_py.errors import describe
 from vold_py.firmware import first_stage, tables
 from vold_py.firmware.entries import Line, MountEntry
-from vold_py.firmware.first_stage import File, has_filesystem
+from vold_py.firmware.first_stage import File, may_mount
 from vold_py.firmware.tree import Tree
 from vold_py.fstab import parser
 from vold_py.fstab.model import Table
@@ -107,12 +107,12 @@ def _files_in(tree: Tree, warnings: list[str]) -> dict[str, File]:
 def _usual_lines(download: Download, slot: str) -> list[Line]:
     lines = [tables.usual_line(name) for name in tables.BUILT if download.find(name, slot)]
     if not lines:  # It is no phone's, or it is one image under a name of its own.
-        found = (name for name, each in download.partitions.items() if has_filesystem(each))
+        found = (name for name, each in download.partitions.items() if may_mount(each))
         return [tables.usual_line(name, tables.OPTIONAL.get(name, "")) for name in found]
     return lines + [
         tables.usual_line(name, place)
         for name, place in tables.OPTIONAL.items()
-        if has_filesystem(download.find(name, slot))
+        if may_mount(download.find(name, slot))
     ]
 
 

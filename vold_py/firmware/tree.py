@@ -166,7 +166,7 @@ class Tree:
 
 def _make_directories(top: str, path: str) -> None:
     for directory in itertools.accumulate([top, *path.split("/")], os.path.join):
-        with contextlib.suppress(FileExistsError):
+        with contextlib.suppress(OSError):  # Only the piece that needs it fails.
             os.mkdir(directory)
             os.chmod(directory, 0o755)
 
