@@ -14,7 +14,7 @@ from vold_py.volumes.states import State
 from vold_py.volumes.volume import Volume
 
 
-def _refuse_if_passed_over(manager: VolumeManager, volume: Volume) -> None:
+def refuse_if_passed_over(manager: VolumeManager, volume: Volume) -> None:
     for _, label, reason in manager.passed_over():
         if volume.job is None and label == volume.spec.label:
             raise BusyError(f"there is no card that is free: {reason}")
@@ -23,7 +23,7 @@ def _refuse_if_passed_over(manager: VolumeManager, volume: Volume) -> None:
 async def mount(manager: VolumeManager, name: str) -> None:
     await manager.refresh((await manager.lookup(name)).volume)
     volume, device = await manager.lookup(name)
-    _refuse_if_passed_over(manager, volume)
+    refuse_if_passed_over(manager, volume)
     await volume.mount(device=device)
 
 
@@ -31,7 +31,7 @@ async def format_card(manager: VolumeManager, name: str, fs_type: str, *, wipe: 
     from vold_py.volumes import formatting
 
     volume, device = await manager.lookup(name)
-    _refuse_if_passed_over(manager, volume)
+    refuse_if_passed_over(manager, volume)
     last_mounted = volume.device
 
     def work(job: Job) -> None:
