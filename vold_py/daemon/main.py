@@ -32,7 +32,7 @@ from vold_py.errors import UsageError
 from vold_py.kernel.mountinfo import kernel_filesystems
 from vold_py.log import set_debug
 from vold_py.startup.boot_step import BootStep
-from vold_py.startup.cryptfs.commands import PROGRESS_PROPERTY
+from vold_py.startup.cryptfs import PROGRESS_PROPERTY
 from vold_py.threads import spawn
 from vold_py.volumes import events
 from vold_py.volumes.manager import VolumeManager
@@ -177,6 +177,7 @@ class Daemon:
         with contextlib.ExitStack() as stack:
             watchers.watch_uevents(self._manager, stack)
             watchers.watch_mounts(self._manager, stack)
+            self._commands.start()
             stopping = spawn(self._stopping.wait())
             starting = asyncio.ensure_future(self._start(endpoint, root_lock))
             try:
