@@ -138,3 +138,19 @@ def test_the_demo_does_the_job_and_leaves_nothing(box, where):
     assert "the kernel's vfat" in done.stdout or where == "host"
     slot_name = re.search(r"loop\d{4}", done.stdout)[0]
     assert (os.listdir(box.path / "tmp"), box.loops(), sysfs.by_name(slot_name)) == ([], [], None)
+
+
+def test_doctors_lines_for_a_filesystem_take_it_and_no_other(box, card, start):
+    label = "My, [*] disk"
+    wanted, twin = (box.slot().insert(card(label=label)) for _ in range(2))
+    shown = vold_py("doctor", "--socket", box.path / "none").stdout
+    pasted = parser.parse(shown.partition("for the table:")[2].encode())
+    assert pasted.diagnostics == ()
+    by_label, by_uuid, _ = (line for line in shown.splitlines() if f"{wanted.devpath} " in line)
+    assert ("fs_label=" in by_label, "fs_uuid=" in by_uuid) == (True, True)
+    daemon = start(f"{by_uuid.replace(wanted.devpath, twin.devpath)}\n{by_label}\n")
+    daemon.settle()
+    mounted = [each for each in daemon.status()["volumes"] if each["state"] == "Mounted"]
+    assert [(each["disk"], each["fs_label"]) for each in mounted] == [(wanted.device.name, label)]
+    served = vold_py("doctor", "--socket", daemon.socket).stdout
+    assert re.search(rf"^{wanted.devpath} .*fs_label=", served, re.MULTILINE)

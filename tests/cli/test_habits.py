@@ -62,12 +62,19 @@ def test_advice_goes_to_stderr_and_leaves_androids_reply_alone(start):
     assert (alone.returncode, "did you mean" in alone.stderr) == (4, True)
 
 
+def test_the_daemon_knows_every_command_that_is_listed(start):
+    daemon = start(TABLE)
+    replies = {name: daemon.ask(*name.split()) for name in COMMANDS}
+    unknown = re.compile("Unknown .* cmd|not recognized|not supported by")
+    assert [name for name, (_, text) in replies.items() if unknown.search(text)] == []
+
+
 def test_umount_and_fat32_are_understood(slot, card, start):
     daemon = start(slot.insert(card(mib=64)).line("fat32"))
     daemon.wait_for("Mounted", "fat32")
     daemon.ok("volume", "umount", "fat32")
     daemon.ok("volume", "format", "fat32", "FAT32")
-    assert "TYPE=vfat" in run("blkid", "-po", "export", slot.node).stdout
+    assert "VERSION=FAT32" in run("blkid", "-po", "export", slot.node).stdout
     assert canonical(("setprop", "umount", "fat32")) == ("setprop", "umount", "fat32")
 
 
@@ -75,6 +82,7 @@ def test_umount_and_fat32_are_understood(slot, card, start):
     ("typed", "sent"),
     [
         ("volume unlock usb -", "volume unlock usb secret"),
+        ("volume repair usb -", "volume repair usb secret"),
         ("volume unlock -", "volume unlock -"),
         ("obb mount - - 0", "obb mount - secret 0"),
         ("asec create a 1 fat - 0 0", "asec create a 1 fat secret 0 0"),

@@ -1,7 +1,9 @@
 """`vold_py.Client` and `vold-py events`."""
 
 import json
+import socket
 
+import psutil
 import pytest
 
 from tests.harness import images
@@ -57,3 +59,27 @@ def test_events_prints_a_line_for_each_change_and_no_other_client_gets_them(box,
     last = json.loads(output.read_text().splitlines()[-1])
     assert (last["label"], last["previous_state"], last["state"]) == ("sd", "Checking", "Idle")
     assert last["error"] == daemon.logged("mount_failed")[-1]["error"]
+
+
+def test_a_wait_ends_with_the_mount_and_one_that_is_given_up_holds_nothing(box, slot, card, start):
+    daemon = start(slot.line())
+    client, process = Client(daemon.socket), psutil.Process(daemon.process.pid)
+    before = process.num_fds()
+    with pytest.raises(CommandError):
+        client.wait("sd", timeout=0.01)
+    quitter, like_socat = daemon.wire(), daemon.wire()
+    for wire in (quitter, like_socat):
+        wire.ask("getprop -")
+    wait_until(lambda: process.num_fds() == before + 2)
+    quitter.send(b"volume wait sd\0")
+    wait_until(lambda: process.num_fds() > before + 2)
+    quitter.socket.close()
+    wait_until(lambda: process.num_fds() == before + 1, "the wait to be dropped")
+    like_socat.send(b"volume wait sd\0")
+    like_socat.socket.shutdown(socket.SHUT_WR)
+    slot.insert(card())
+    client.wait("sd")
+    assert box.mount("/mnt/sd")
+    assert like_socat.until(lambda message: message[0] in "245")[-1].startswith("200 ")
+    client.eject("sd")
+    assert box.mount("/mnt/sd") is None

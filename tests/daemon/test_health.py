@@ -111,6 +111,7 @@ def test_the_journal_gets_readable_lines_with_their_priority(box, slot, card):
     process.wait(PATIENCE)
     lines = log.read_text().splitlines()
     assert {line[:3] for line in lines} == {"<3>", "<6>"}
+    assert any(line.startswith("<6>mounted ") and r"'MY\n<0>DAY'" in line for line in lines)
     assert "<6>volume_state volume=sd old=Checking new=Mounted" in lines
     assert f"<3>table_diagnostic at={box.path}/fstab:2 message='" in log.read_text()
 

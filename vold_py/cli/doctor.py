@@ -1,28 +1,38 @@
-"""`vold-py doctor`. It opens no disk: all that it says of them comes from sysfs and mountinfo."""
+"""`vold-py doctor`."""
 
 import argparse
 import contextlib
 import os
-import re
 import select
 import time
 from collections.abc import Iterator
+from importlib.util import find_spec
 from typing import Literal, NamedTuple
 
 from vold_py.cli import output, status
+from vold_py.cli.doctor_disks import print_disks
+from vold_py.cli.doctor_disks import table_line as table_line
 from vold_py.control.client import cannot_connect, default_socket
-from vold_py.devices import mapper, nodes, sysfs
+from vold_py.daemon import host
+from vold_py.devices import gadget, mapper
 from vold_py.devices.loop import spare_slot
-from vold_py.devices.sysfs import BlockDevice
 from vold_py.devices.uevents import Monitor
-from vold_py.errors import FAILURES, UnsupportedError, describe, printable
+from vold_py.errors import FAILURES, UnsupportedError, describe
 from vold_py.filesystems import drivers
+from vold_py.filesystems.catalog import FILESYSTEMS
 from vold_py.kernel import blkid, programs
-from vold_py.kernel.mountinfo import mount_holding, read_mounts, read_swaps
 from vold_py.kernel.paths import Root
 
-_CAPABILITIES = {"CAP_SYS_ADMIN": 21, "CAP_MKNOD": 27}
-_TYPES = ("vfat", "exfat", "ntfs", "ext4", "f2fs", "erofs", "squashfs")
+_TYPES = (*(name for name in FILESYSTEMS if name not in ("ext2", "ext3")), "erofs", "squashfs")
+_MODULES = {
+    "brotli": ".br downloads",
+    "cryptography": "verity",
+    "lz4": ".lz4 downloads",
+    "mfusepy": "FAT without the kernel's driver",
+    "pyfatfs": "FAT without the kernel's driver",
+    "zstandard": "zstd downloads",
+}
+"""Those that are imported only when needed, and what needs each."""
 _UEVENT_SECONDS = 2.0
 
 
@@ -34,13 +44,8 @@ class Finding(NamedTuple):
 
 
 def _privileges() -> Finding:
-    with open("/proc/self/status") as file:
-        effective = next(int(line.split()[1], 16) for line in file if line.startswith("CapEff:"))
-    lacking = [name for name, bit in _CAPABILITIES.items() if not effective >> bit & 1]
-    if os.geteuid() or lacking:
-        what = "not root" if os.geteuid() else f"no {' or '.join(lacking)}"
-        return Finding("privileges", "missing", f"{what}; use sudo, or a --privileged container")
-    return Finding("privileges", "ok", "root, and may mount")
+    lacking = host.lacking_privileges()
+    return Finding("privileges", "missing" if lacking else "ok", lacking or "root, and may mount")
 
 
 def _drivers() -> Iterator[Finding]:
@@ -61,10 +66,15 @@ def _drivers() -> Iterator[Finding]:
             yield Finding("device-mapper", "limited", describe(error))
     for subject, path, fix in (
         ("loop devices", "/dev/loop-control", "--images needs them; run `modprobe loop`"),
+        ("FUSE", "/dev/fuse", "helpers and packed images need it; run `modprobe fuse`"),
         ("zram", "/sys/class/zram-control", "zram swap needs it; run `modprobe zram`"),
     ):
         there = os.path.exists(path)
         yield Finding(subject, "ok" if there else "limited", "available" if there else fix)
+    if gadget.controllers():
+        yield Finding("USB sharing", "ok", "there is a USB device controller")
+    else:
+        yield Finding("USB sharing", "limited", "`volume share` needs a USB device controller")
 
 
 def _programs() -> Iterator[Finding]:
@@ -80,6 +90,11 @@ def _programs() -> Iterator[Finding]:
         yield Finding("programs", "limited", f"no {', '.join(lacking)}; {fix}")
     else:
         yield Finding("programs", "ok", "every checker, formatter and helper")
+    if absent := [name for name in _MODULES if not find_spec(name)]:
+        uses = ", ".join(dict.fromkeys(_MODULES[name] for name in absent))
+        yield Finding("modules", "limited", f"for {uses}, pip install {' '.join(absent)}")
+    else:
+        yield Finding("modules", "ok", "every Python library")
 
 
 def _uevents() -> Finding:
@@ -99,61 +114,29 @@ def _uevents() -> Finding:
 
 def _propagation(root: Root) -> Finding:
     path = root.resolve("/mnt")
-    holder = mount_holding(path, read_mounts())
-    if holder and holder.shared:
-        return Finding("propagation", "ok", f"{path} is shared, so other namespaces see cards")
-    place = holder.mount_point if holder else path
-    fix = f"run `mount --make-rshared {place}`, or bind it into the container as rshared"
-    return Finding("propagation", "limited", f"cards in {path} show only in this namespace; {fix}")
+    if trouble := host.unshared([path]):
+        return Finding("propagation", "limited", trouble)
+    return Finding("propagation", "ok", f"{path} is shared, so other namespaces see cards")
 
 
-def _socket(path: str) -> Finding:
+def _daemon(path: str) -> tuple[list[Finding], set[str]]:
+    """Also the names of the disks that it serves."""
     try:
-        count = len(status.fetch(path)["volumes"])
+        found = status.fetch(path)
     except OSError as error:
-        return Finding("socket", "limited", cannot_connect(path, error))
-    return Finding("socket", "ok", f"a daemon with {count} volumes answers on {path}")
-
-
-def table_line(disk: BlockDevice) -> str:
-    """A line for the disk's port or slot, so that it serves whatever is plugged in there."""
-    kinds = (("usb", r"/usb\d+/(?:[\d.-]+/)+"), ("sdcard", r"/mmc_host/"))
-    for label, marker in kinds:
-        if match := re.search(marker, disk.devpath):
-            port = disk.devpath[: match.end() - 1]
-            number = re.sub(r"\W", "_", os.path.basename(port)) if label == "usb" else disk.name[6:]
-            return f"{port} auto auto defaults voldmanaged={label}{number}:auto"
-    label = re.sub(r"\W", "_", disk.name)
-    return f"{disk.devpath} auto auto defaults voldmanaged={label}:auto"
-
-
-def _print_disks() -> None:
-    uses = {}
-    for mount in reversed(read_mounts()):
-        uses[nodes.device_of(mount)] = f"mounted on {mount.mount_point}"
-    uses |= {nodes.device_named(path): "swap" for path in read_swaps()}
-    print("\nDisks, each with a line for the table:")
-    for disk in sysfs.disks():
-        virtual = disk.name.startswith(("ram", "zram", "dm-"))
-        if virtual or not (disk.size or disk.read("removable") == "1"):
-            continue
-        parts = (disk, *disk.partitions())
-        use = next((uses[each] for each in parts if each in uses), "")
-        use = use or ("mapped" if any(each.holders() for each in parts) else "")
-        model = (
-            disk.read("device/model") or disk.read("device/name") or disk.read("loop/backing_file")
-        )
-        facts = (disk.name, output.size(disk.size) if disk.size else "no card", model)
-        print(
-            "\n" + printable(f"# {', '.join(filter(None, facts))}" + f": in use, {use}" * bool(use))
-        )
-        print(printable("# " * bool(use) + table_line(disk)))
+        return [Finding("socket", "limited", cannot_connect(path, error))], set()
+    volumes = found["volumes"]
+    findings = [Finding("socket", "ok", f"a daemon with {len(volumes)} volumes answers on {path}")]
+    findings += [
+        Finding("daemon", "limited", each["message"]) for each in found.get("problems", ())
+    ]
+    return findings, {each["disk"] for each in volumes}
 
 
 def run(args: argparse.Namespace) -> int:
     findings = [_privileges(), *_drivers(), *_programs(), _uevents(), _propagation(Root(args.root))]
-    findings.append(_socket(args.socket or default_socket()))
-    output.print_table((), findings)
+    of_the_daemon, served = _daemon(args.socket or default_socket())
+    output.print_table((), findings + of_the_daemon)
     with contextlib.suppress(FileNotFoundError):
-        _print_disks()
+        print_disks(served)
     return int(any(finding.verdict == "missing" for finding in findings))

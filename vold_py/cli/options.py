@@ -98,7 +98,8 @@ def add_boot(parser: argparse.ArgumentParser) -> None:
         "--fuse-vfat",
         choices=("ro", "rw", "off"),
         default="ro",
-        help="use of fusefat where the kernel has no vfat (default: ro)",
+        help="where the kernel has no vfat: ro reads FAT through pyfatfs, and rw writes it through "
+        "fusefat (default: ro)",
     )
     add(
         "--log-format",

@@ -4,10 +4,10 @@ COMMANDS = {
     "volume list": ("[broadcast]", "list the volumes and their states"),
     "volume mount": ("VOLUME", "check and mount a card"),
     "volume unmount": ("VOLUME [force]", "unmount it; force ends the processes that hold it"),
-    "volume eject": ("VOLUME", "unmount every volume of its disk, and power the disk off"),
+    "volume eject": ("VOLUME [force]", "unmount every volume of its disk, and power the disk off"),
     "volume wait": ("VOLUME [STATE] [SECONDS]", "wait until it is Mounted, or in STATE"),
     "volume unlock": ("VOLUME [PASSWORD]", "open an encrypted card"),
-    "volume repair": ("VOLUME", "repair it in full, which may delete damaged files"),
+    "volume repair": ("VOLUME [PASSWORD]", "repair it in full, which may delete damaged files"),
     "volume format": ("VOLUME [wipe] [TYPE]", "erase it, and make a filesystem such as fat32"),
     "volume partition": ("VOLUME public|private|mixed [PERCENT]", "erase a card, and adopt it"),
     "volume forget_partition": ("GUID", "delete the key of an adopted card"),
@@ -75,7 +75,6 @@ COMMANDS = {
 """Each command's arguments, and what it does."""
 
 SYNONYMS = {"umount": "unmount"}
-_TYPE_SYNONYMS = {"fat32": "vfat"}
 
 
 def canonical(words: tuple[str, ...]) -> tuple[str, ...]:
@@ -84,7 +83,7 @@ def canonical(words: tuple[str, ...]) -> tuple[str, ...]:
         case (family, verb, *rest) if f"{family} {SYNONYMS.get(verb)}" in COMMANDS:
             return (family, SYNONYMS[verb], *rest)
         case ("volume", "format", volume, *how):
-            return ("volume", "format", volume, *(_TYPE_SYNONYMS.get(w.lower(), w) for w in how))
+            return ("volume", "format", volume, *(word.lower() for word in how))
     return words
 
 
