@@ -12,12 +12,19 @@ SHARE = $(DESTDIR)$(PREFIX)/share/vold-py
 RELOCATE = sed -e 's|/usr/local/bin|$(PREFIX)/bin|' -e 's|^SYSCONFDIR=.*|SYSCONFDIR=$(SYSCONFDIR)|' \
 	-e 's|=-/etc/|=-$(SYSCONFDIR)/|'
 
+# Whether `make install` goes into the running system, whose service manager must then hear of it.
+LIVE = $(if $(DESTDIR),,$(filter /etc,$(SYSCONFDIR)))
+DEB_VERSION ?= $(shell sed -n 's/^__version__ = "\(.*\)"/\1/p' vold_py/__init__.py)
+DIST ?= dist
+
 BASE_PACKAGES = libudev1 libblkid1 e2fsprogs dosfstools fuse3 fusefat
-RUN_PACKAGES = $(BASE_PACKAGES) cryptsetup-bin exfat-fuse exfatprogs f2fs-tools fdisk ntfs-3g
-TEST_PACKAGES = $(RUN_PACKAGES) android-sdk-libsparse-utils btrfs-progs busybox-static cpio \
-	debootstrap dmsetup erofs-utils git kmod logrotate mtd-utils mtools podman qemu-system-x86 runc \
-	shellcheck socat squashfs-tools tzdata xz-utils attr brotli device-tree-compiler gdisk lz4 \
-	mkbootimg udftools xfsprogs xorriso zip zstd
+RUN_PACKAGES = $(BASE_PACKAGES) btrfs-progs cryptsetup-bin exfat-fuse exfatprogs f2fs-tools fdisk \
+	ntfs-3g xfsprogs
+DEB_PACKAGES = debhelper dh-python
+TEST_PACKAGES = $(RUN_PACKAGES) $(DEB_PACKAGES) android-sdk-libsparse-utils attr brotli \
+	busybox-static bzip2 cpio debootstrap device-tree-compiler dmsetup erofs-utils gdisk git kmod \
+	logrotate lz4 man-db mkbootimg mtd-utils mtools podman python3-venv qemu-system-x86 runc \
+	shellcheck socat squashfs-tools tzdata udftools xorriso xz-utils zip zsh zstd
 
 # Installs those of its Debian packages that are missing. Elsewhere it only names them.
 define need
@@ -31,17 +38,19 @@ define need
 endef
 
 .PHONY: help venv python python3-venv packages test-packages demo lint test test-host test-guest \
-	test-long soak bench install uninstall clean
+	test-long soak differential bench deb install enable uninstall clean
 
 help:
 	@echo 'sudo make demo       the whole job, on throw-away images'
 	@echo 'sudo make test       lint, then every test, on this kernel and in a QEMU guest'
 	@echo 'sudo make test-long  the tests that take too long for `make test`'
 	@echo 'sudo make soak       1,000 card cycles with the daemon killed at random (CYCLES=N)'
+	@echo 'sudo make differential  2,000 damaged cards, against what the kernel reads of them'
 	@echo 'sudo make bench      speed and memory against fsck, mount and udisks2'
 	@echo 'sudo make packages   the checkers, formatters and FUSE helpers that vold-py runs'
-	@echo 'sudo make install    into PREFIX (/usr/local) and /etc; DESTDIR is honoured'
+	@echo 'sudo make install    into PREFIX (/usr/local) and /etc, to start at boot; DESTDIR is honoured'
 	@echo 'sudo make uninstall  all but your configuration'
+	@echo 'sudo make deb        a Debian package, in dist/'
 	@echo 'make venv            vold-py and vdc in .venv/bin'
 
 python:
@@ -61,6 +70,10 @@ venv: .venv/.run
 
 .venv/.dev: .venv/.run
 	$(BIN)/pip install --quiet --editable '.[dev]'
+	@touch $@ .venv/.deb
+
+.venv/.deb: .venv/.run
+	$(BIN)/pip install --quiet --editable '.[deb]'
 	@touch $@
 
 packages:
@@ -78,7 +91,7 @@ lint: test-packages .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
-	shellcheck init/vold-py etc/copy-photos .ci/run
+	shellcheck init/vold-py init/build-deb etc/copy-photos .ci/run
 
 test: lint
 	$(RUNNER) $(TESTS)
@@ -90,8 +103,15 @@ CYCLES ?= 1000
 soak: test-packages .venv/.dev
 	$(BIN)/python -m tests.soak $(CYCLES)
 
+differential: test-packages .venv/.dev
+	$(BIN)/python -m tests.differential 2000
+
 bench: test-packages .venv/.dev
 	$(BIN)/python -m tests.bench
+
+deb: .venv/.deb
+	$(call need,$(DEB_PACKAGES))
+	BIN='$(BIN)' init/build-deb '$(DEB_VERSION)' '$(DIST)'
 
 # The launchers find their environment by their own path, so a DESTDIR tree works once moved.
 install: | python
@@ -108,14 +128,29 @@ install: | python
 	$(RELOCATE) init/vold-py >'$(ETC)/init.d/vold-py' && chmod 755 '$(ETC)/init.d/vold-py'
 	$(RELOCATE) init/vold-py.service >'$(UNITS)/vold-py.service'
 	$(RELOCATE) init/vold.rc >'$(SHARE)/vold.rc'
+	install -D -m 644 init/logrotate '$(ETC)/logrotate.d/vold-py'
 	cp -R --preserve=mode etc docs '$(SHARE)'
 	[ -e '$(ETC)/vold-py/fstab' ] || install -m 644 etc/fstab '$(ETC)/vold-py/fstab'
 	[ -e '$(ETC)/default/vold-py' ] || install -m 644 etc/default '$(ETC)/default/vold-py'
+	$(if $(LIVE),$(MAKE) --no-print-directory enable)
+
+# Start at each boot. A daemon that runs already is restarted, which keeps its cards mounted.
+enable:
+	if command -v update-rc.d >/dev/null; then update-rc.d vold-py defaults; \
+	elif ! command -v systemctl >/dev/null; then echo 'Have your init run /etc/init.d/vold-py start'; fi
+	if command -v systemctl >/dev/null; then systemctl enable '$(UNITS)/vold-py.service'; fi
+	-/etc/init.d/vold-py try-restart
 
 uninstall:
+ifneq ($(LIVE),)
+	if [ -x '$(APP)/bin/vold-py' ]; then /etc/init.d/vold-py stop; fi
+	if [ -e '$(UNITS)/vold-py.service' ] && command -v systemctl >/dev/null; then \
+	  systemctl disable vold-py.service; fi
+	if command -v update-rc.d >/dev/null; then update-rc.d -f vold-py remove; fi
+endif
 	rm -rf '$(APP)' '$(SHARE)'
 	rm -f '$(DESTDIR)$(PREFIX)/bin/vold-py' '$(DESTDIR)$(PREFIX)/bin/vdc'
-	rm -f '$(ETC)/init.d/vold-py' '$(UNITS)/vold-py.service'
+	rm -f '$(ETC)/init.d/vold-py' '$(UNITS)/vold-py.service' '$(ETC)/logrotate.d/vold-py'
 
 clean:
 	rm -rf .venv .mypy_cache .ruff_cache .hypothesis dist

@@ -1,13 +1,21 @@
 """Installed outside the checkout, in each way that the README offers."""
 
+import os
 import shutil
 import sys
+from pathlib import Path
 
 import pytest
 
 from tests.harness.machine import PROJECT, run
 
 INSTALL_SECONDS = 600
+
+
+def assert_a_whole_demo(done):
+    assert "nothing is left behind" in done.stdout
+    assert "from inside the runtime's APEX" in done.stdout
+    assert "FUSE cannot be used" not in done.stderr
 
 
 @pytest.fixture
@@ -28,17 +36,21 @@ def test_the_demo_works_from_a_fresh_environment(box, checkout, source):
     if source == "wheel":
         run(*pip, "wheel", "--no-deps", "-w", box.path, checkout, timeout=INSTALL_SECONDS)
         (requirement,) = box.path.glob("vold_py-*.whl")
-    run(sys.executable, "-m", "venv", box.path / "venv", timeout=INSTALL_SECONDS)
-    run(box.path / "venv/bin/pip", "install", requirement, timeout=INSTALL_SECONDS)
+    run(sys.executable, "-m", "venv", "--without-pip", box.path / "venv")
+    into = ["--python", box.path / "venv", "install", "--no-compile"]
+    run(*pip, *into, requirement, timeout=INSTALL_SECONDS)
     shutil.rmtree(checkout)
-    assert "nothing is left behind" in run(box.path / "venv/bin/vold-py", "demo", cwd="/").stdout
+    samples = Path(run(box.path / "venv/bin/vold-py", "--help").stdout.split()[-1])
+    assert samples.is_relative_to(box.path / "venv")
+    assert sorted(os.listdir(samples)) == sorted(os.listdir(PROJECT / "etc"))
+    assert_a_whole_demo(run(box.path / "venv/bin/vold-py", "demo", cwd="/"))
 
 
 def test_make_install_and_uninstall_keep_the_users_configuration(box, checkout):
     staged = box.path / "staged"
     table = box.write("staged/etc/vold-py/fstab", "# mine\n")
     where = ["-C", checkout, f"DESTDIR={staged}", "PREFIX=/opt/v"]
-    run("make", "install", *where, timeout=INSTALL_SECONDS)
+    run("make", "install", *where, timeout=INSTALL_SECONDS, env=os.environ | {"PIP_COMPILE": "0"})
     assert run(staged / "opt/v/bin/vdc", "--version").stdout.startswith("vdc ")
     assert "BINDIR=/opt/v/bin" in (staged / "etc/init.d/vold-py").read_text()
     unit = (staged / "opt/v/lib/systemd/system/vold-py.service").read_text()
