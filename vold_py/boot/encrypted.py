@@ -42,9 +42,6 @@ Opener = Callable[[contextlib.ExitStack, Span, str | None], Opened]
 """Opens the span, or in its place the mapping over it, if it is given one."""
 
 
-unmounting = stacking.unmounting
-
-
 def vault_of(run: Run, entry: Entry, span: Span) -> Vault | None:
     """None unless the line allows block encryption."""
     location = key_location(entry)

@@ -19,8 +19,14 @@ from vold_py.fstab.model import Entry, normal_path
 from vold_py.protection import file_encryption, file_keys
 from vold_py.protection.luks import Secret, WrongPasswordError
 from vold_py.startup.boot_mounts import BootMounts
-from vold_py.startup.cryptfs import PROGRESS_PROPERTY as PROGRESS_PROPERTY
-from vold_py.startup.cryptfs import encrypting, fields, metadata, syntax, unlocking
+from vold_py.startup.cryptfs import (
+    PROGRESS_PROPERTY,
+    encrypting,
+    fields,
+    metadata,
+    syntax,
+    unlocking,
+)
 from vold_py.startup.cryptfs.swapping import uncovered
 from vold_py.startup.cryptfs.syntax import DEFAULT
 from vold_py.threads import in_thread
