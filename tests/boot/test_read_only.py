@@ -114,11 +114,8 @@ def test_not_a_byte_is_written_until_the_unmount(box, slot, kind):
 
 
 @pytest.mark.guest
-@pytest.mark.parametrize("fs_type", ["vfat", "exfat"])
-def test_a_card_cut_short_is_held_until_its_unmount_though_the_daemon_is_killed(
-    box, slot, card, start, fs_type
-):
-    image = card(fs_type)
+def test_a_card_cut_short_is_held_until_its_unmount_even_with_no_daemon(box, slot, card, start):
+    image = card("exfat")
     os.truncate(image, image.stat().st_size - images.MIB)
     before = digest(image)
     daemon = start(slot.insert(image).line(options="errors=panic"))

@@ -1,5 +1,6 @@
 """What the gate refuses for a boot line, and that it is left exactly as it was."""
 
+import fcntl
 import struct
 from pathlib import Path
 
@@ -8,9 +9,12 @@ import pytest
 from tests.harness import images
 from tests.harness.images import MIB
 from tests.harness.machine import digest, patch, run
-from vold_py.filesystems import contents, gate, panics, sizes
+from vold_py.filesystems import contents, gate, panics, sizes, stopped
 from vold_py.kernel import block, loop, syscalls
 from vold_py.kernel.flags import MS_RDONLY
+from vold_py.kernel.mountinfo import mount_at, read_mounts
+
+FS_IOC_SHUTDOWN = 0x8004587D
 
 
 def over(box, backing, *, offset=0, size=0, read_only=False):
@@ -220,7 +224,7 @@ def test_neither_a_line_nor_a_remount_puts_a_panic_in_force(box, fs_type, word):
     assert word not in box.mount("/a").super_options
 
 
-@pytest.mark.guest
+@pytest.mark.guest(kernel="6.12")
 def test_the_kernel_survives_errors_on_filesystems_that_ask_for_a_panic(box):
     image = images.make(box.images / "a.img", "ext4", files={"f": "x"})
     images.debugfs(image, "sif /f links_count 0", "ssv mount_opts errors=panic", "ssv errors 3")
@@ -232,7 +236,17 @@ def test_the_kernel_survives_errors_on_filesystems_that_ask_for_a_panic(box):
     for place in ("a", "b"):
         with pytest.raises(OSError):
             (box.root / place / "f").read_text()
-        assert box.mount(place).read_only
+        assert stopped.refuses_writes(box.mount(place))
+
+
+@pytest.mark.parametrize("fs_type", ["ext4", "xfs", pytest.param("f2fs", marks=pytest.mark.guest)])
+def test_a_filesystem_that_was_shut_down_is_known_to_refuse_writes(box, slot, fs_type):
+    syscalls.mount(slot.insert(images.make(box.path / "a", fs_type)).node, str(box.root), fs_type)
+    mount = mount_at(str(box.root), read_mounts())
+    assert not stopped.refuses_writes(mount)
+    with block.opened(str(box.root)) as top:
+        fcntl.ioctl(top, FS_IOC_SHUTDOWN, struct.pack("I", 2))
+    assert stopped.refuses_writes(mount)
 
 
 @pytest.mark.parametrize(

@@ -33,7 +33,7 @@ _BY_TYPE = {
 _FOR_SWAP = {"wait", "nofail", "notrim", "swapprio", "zramsize", "max_comp_streams"}
 _FOR_VOLUMES = {
     *("voldmanaged", "noemulatedsd", "nonremovable", "notrim"),
-    *("asfound", "fs_label", "fs_uuid"),
+    *("asfound", "fs_label", "fs_uuid", "encryptable"),
 }
 _DEVICELESS_TYPES = {
     *("tmpfs", "ramfs", "overlay", "virtiofs", "9p", "proc", "sysfs", "debugfs", "tracefs"),

@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import errno
 import os
 import threading
 from collections.abc import Callable
@@ -134,7 +135,10 @@ def _attempt(run: Run, line: Entry, *, may_format: bool) -> tuple[Outcome, bool]
         detail = deviceless.mount(run, line, warnings)
         return Outcome.of(line, "mounted", detail, warnings), False
     except FAILURES as error:
-        return Outcome.failure(line, describe(error), warnings), isinstance(error, BlankError)
+        # Of a packed image that is damaged, the kernel can only say that much.
+        causes = run.sources.read_errors()[-2:] if error.errno == errno.EIO else []
+        detail = "; ".join([describe(error), *causes])
+        return Outcome.failure(line, detail, warnings), isinstance(error, BlankError)
 
 
 def _furnished(run: Run, line: Entry, outcome: Outcome) -> Outcome:

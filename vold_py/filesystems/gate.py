@@ -52,6 +52,10 @@ def _require_free(
     hint = "`findmnt` and `lsblk` show where; it was not touched"
     if block.is_claimed(device):
         raise BusyError(f"{device} is in use elsewhere", hint=hint)
+    if known and os.path.isdir("/sys/class/udc"):  # A USB gadget does not claim what it shares.
+        from vold_py.devices import gadget
+
+        gadget.refuse_if_exported(known)
     for other in usage.other_users(known, loops or LoopPool()) if known else ():
         if other.read("ro") != "1" or not (reading or block.is_read_only(device)):
             raise BusyError(f"{device} is in use through /dev/{other.name}", hint=hint)

@@ -24,7 +24,7 @@ class Mount(NamedTuple):
 
     @property
     def read_only(self) -> bool:
-        """Since Linux 6.15, an ext4 that has stopped writing after an error is not marked `ro`."""
+        """An ext4 that has stopped writing after an error may be marked `emergency_ro` instead."""
         return "ro" in self.options or not {"ro", "emergency_ro"}.isdisjoint(self.super_options)
 
     @property
