@@ -188,7 +188,7 @@ FILESYSTEMS = {
         Filesystem(
             name="ntfs",
             driver="ntfs3",
-            is_clean=lambda device: not _ntfs_forbids_writing(device),
+            is_clean=_always,
             inspect=("ntfsfix", "-n"),
             repair=(),
             mkfs=("mkfs.ntfs", "-q", "-F", "-Q"),

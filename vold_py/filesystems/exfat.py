@@ -29,10 +29,12 @@ def overlooked(device: str) -> str:
     """Whether the bitmap offers the root folder, the bitmap or the upcase table for new files."""
     read: Callable[[int, int], bytes] = functools.partial(read_at, device)
     layout = Layout(read(0, 512))
-    needed: list[int] = []
+    needed: set[int] = set()
     cluster = layout.root
-    while 2 <= cluster < layout.clusters + 2 and len(needed) < _MOST_CLUSTERS:
-        needed.append(cluster)
+    while 2 <= cluster < layout.clusters + 2 and cluster not in needed:
+        if len(needed) == _MOST_CLUSTERS:
+            break
+        needed.add(cluster)
         cluster = field(read(layout.table + 4 * cluster, 4), 0)
     entries = read(layout.offset(layout.root), min(layout.cluster, 4096)) if needed else b""
     bitmap = 0
@@ -41,7 +43,7 @@ def overlooked(device: str) -> str:
             break
         if entries[at] in (BITMAP, UPCASE) and (first := field(entries, at + 20)) >= 2:
             count = min(-(-field(entries, at + 24, 8) // layout.cluster), _MOST_CLUSTERS)
-            needed += range(first, first + count)
+            needed.update(range(first, first + count))
             if entries[at] == BITMAP and not bitmap:
                 bitmap = layout.offset(first)
     for index in {(cluster - 2) // 8 for cluster in needed} if bitmap else ():

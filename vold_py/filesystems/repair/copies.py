@@ -7,6 +7,7 @@ import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from vold_py.errors import BusyError, MediaError
+from vold_py.kernel import inheritance
 
 SECTOR = 512
 _PAGE = 4096
@@ -107,7 +108,8 @@ class Snapshot(Copy):
                     raise OSError(errno.EIO, "what was written did not stay")
         finally:
             os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
-            os.close(descriptor)
+            with inheritance.withheld():  # No child may keep the claim from the mount that follows.
+                os.close(descriptor)
 
 
 def _holds(descriptor: int, copy: Copy, runs: list[tuple[int, int]]) -> bool:
