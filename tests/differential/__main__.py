@@ -69,16 +69,19 @@ def main():
         "--results", type=Path, metavar="DIR", help="keep them, and resume from them"
     )
     parser.add_argument("--seconds", type=float, default=3000, help="start no card after this long")
+    parser.add_argument("--only", choices=("host", "guest"), help="leave the other cards for later")
     arguments = parser.parse_args()
     deadline = time.monotonic() + arguments.seconds
     with tempfile.TemporaryDirectory(dir="/var/tmp") as scratch:
         folder = (arguments.results or Path(scratch)).resolve()
         folder.mkdir(parents=True, exist_ok=True)
         file = folder / f"seed-{arguments.seed}.jsonl"
-        work(arguments, file, deadline)
+        if arguments.only != "guest":
+            work(arguments, file, deadline)
         if IN_GUEST:
             return 0
-        if to_do(arguments, file, in_guest=True) and (left := deadline - time.monotonic()) > 0:
+        left = 0 if arguments.only == "host" else deadline - time.monotonic()
+        if left > 0 and to_do(arguments, file, in_guest=True):
             again = [sys.executable, "-m", "tests.differential", str(arguments.cards)]
             again += [f"--seed={arguments.seed}", f"--results={folder}", f"--seconds={left}"]
             shared = {"VOLD_TEST_QUEUE": str(folder), "VOLD_GUEST_KERNEL": "6.12"}

@@ -93,7 +93,7 @@ def _build(image, fs_type, variant):
                     file.write(data[4096:])
     elif fs_type == "ext4":
         features = "metadata_csum" if variant == "pulled" else variant
-        options = ["-O", features, "-N", "96", "-E", "lazy_itable_init=0"]
+        options = ["-O", f"{features},^resize_inode", "-N", "96", "-E", "lazy_itable_init=0"]
         images.make(image, "ext4", mib=4, files=FILES, options=options)
     else:
         images.make(image, "f2fs", mib=56, files=FILES)
@@ -113,10 +113,12 @@ class Master:
             for at in range(0, PAGE, 512)
             if not start + at or page[at : at + 512] != fixed.get(start, b"")[at : at + 512]
         ]
-        # Padding and constant tables would otherwise take most of the damage.
+        # Padding, constant tables and empty folders would otherwise take most of the damage.
         self.metadata = [
             (at, data) for at, data in sectors if data.strip(b"\0\xff") and data[:4] != MARK
         ]
+
+        self.weights = [min(512 - data.count(0), 32) for _, data in self.metadata]
 
     def damaged(self, dice):
         """The pages of a card with one to three faults, which is marked dirty half the time."""
@@ -128,7 +130,7 @@ class Master:
             pages[start] = (page[: at - start] + data + page[at - start + len(data) :])[:PAGE]
 
         def pick():
-            start, data = dice.choice(self.metadata)
+            start, data = dice.choices(self.metadata, self.weights)[0]
             used = [at for at in range(0, 512, 16) if data[at : at + 16].strip(b"\0")]
             at = dice.choice(
                 [at for at in used if MARK not in data[max(at - 4, 0) : at + 20]] or used

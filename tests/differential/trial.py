@@ -9,6 +9,12 @@ from tests.harness.daemon import Daemon
 from vold_py.kernel import syscalls
 from vold_py.kernel.flags import MS_RDONLY
 
+_WAYS_TO_READ = {
+    "vfat": [",utf8"],
+    "exfat": [""],
+    "ext4": ["", ",noload"],
+    "f2fs": ["", ",norecovery"],
+}
 _MOST_ENTRIES = 400
 _MOST_BYTES = 1 << 16
 _NEW = b"written after the check " * 1000
@@ -70,10 +76,13 @@ class Trial:
         }
         if result["written"]:
             original = self._box.path / "original.img"
-            master.write(original, pages)
-            with self._read_only(original, fs_type) as top:
-                before = _walk(top) if top else {}
-            with self._read_only(image, fs_type) as top:
+            for options in _WAYS_TO_READ[fs_type]:
+                master.write(original, pages)
+                with self._read_only(original, fs_type, options) as top:
+                    before = _walk(top) if top else {}
+                if top:
+                    break
+            with self._read_only(image, fs_type, options) as top:
                 lost = [name for name in before if not top or _read(top + name) != before[name]]
             result |= {"compared": len(before), "harmed": [os.fsdecode(name) for name in lost]}
         return result
@@ -91,15 +100,21 @@ class Trial:
         self._wire.until(lambda message: "to 0 (No-Media)" in message)
         return volume
 
+    def _mounts(self, node, fs_type, options):
+        try:
+            syscalls.mount(
+                node, str(self._place), fs_type, MS_RDONLY, f"errors=remount-ro{options}"
+            )
+        except OSError:
+            return False
+        return True
+
     @contextlib.contextmanager
-    def _read_only(self, image, fs_type):
-        options = "errors=remount-ro,utf8" if fs_type == "vfat" else "errors=remount-ro"
+    def _read_only(self, image, fs_type, options):
         with contextlib.ExitStack() as stack:
             stack.callback(self._bench.eject)
             node = self._bench.insert(image).node
-            try:
-                syscalls.mount(node, str(self._place), fs_type, MS_RDONLY, options)
-            except OSError:
+            if not self._mounts(node, fs_type, options):
                 yield None
                 return
             stack.callback(syscalls.umount2, str(self._place), 0)

@@ -1,10 +1,11 @@
 """f2fs, XFS, btrfs and NTFS. After a power cut the kernel brings the first three up to date from
 their own logs, so anything that a checker finds is more than that, and is never mended unasked."""
 
+import os
 import re
 import time
 
-from vold_py.errors import BusyError, describe
+from vold_py.errors import BusyError
 from vold_py.filesystems.check import Checker
 from vold_py.filesystems.repair.verdict import SOUND, UNCLEAN, Reach, Verdict, faulty, listed
 from vold_py.kernel import block, syscalls
@@ -23,7 +24,7 @@ def replay(checker: Checker, *options: str) -> str:
         syscalls.try_filesystem(checker.filesystem.driver, checker.device, "ro", *options)
     except OSError as error:
         checker.before_repair()
-        return f"its journal cannot be replayed: {describe(OSError(error.errno, error.strerror))}"
+        return f"its journal cannot be replayed: {os.strerror(error.errno or 0)}"
     # A child that another thread was starting may hold the filesystem for a moment longer.
     deadline = time.monotonic() + _RELEASE_SECONDS
     while block.is_claimed(checker.device):
