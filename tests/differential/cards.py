@@ -96,8 +96,17 @@ def _build(image, fs_type, variant):
         options = ["-O", f"{features},^resize_inode", "-N", "96", "-E", "lazy_itable_init=0"]
         images.make(image, "ext4", mib=4, files=FILES, options=options)
     else:
-        images.make(image, "f2fs", mib=56, files=FILES)
+        images.make(image, "f2fs", files=FILES)
     return _pulled(image, fs_type) if variant == "pulled" else pages_of(image), fixed
+
+
+def _resealed(page):
+    """With right checksums, as a faulty writer leaves them. Else nearly every fault is the same."""
+    page = bytearray(page)
+    for at in range(0, PAGE, 32):
+        if page[at] == 0x85:
+            damage.seal_exfat_entry(page, at)
+    return bytes(page)
 
 
 class Master:
@@ -153,6 +162,11 @@ class Master:
                 sector = pages[at - at % PAGE][at % PAGE & ~511 :][:512]
                 other = (at & ~3) + 32 * dice.randrange(1, 16) & 511
                 put(at & ~3, sector[other : other + 4])
+        if self.fs_type == "exfat" and dice.random() < 0.6:
+            pages = {
+                at: page if page is self.pages[at] else _resealed(page)
+                for at, page in pages.items()
+            }
         if self.fs_type in ("vfat", "exfat") and dice.random() < 0.5:
             boot = self.pages[0]
             at = 106 if self.fs_type == "exfat" else 37 if any(boot[22:24]) else 65

@@ -118,6 +118,14 @@ def short_name(base, extension, code_page):
     return b"\x05" + raw[1:] if raw[0] == 0xE5 else raw
 
 
+def seal_exfat_entry(data, at):
+    total = 0
+    for index, byte in enumerate(data[at : at + 32 * (data[at + 1] + 1)]):
+        if index not in (2, 3):
+            total = ((total >> 1) + (total & 1) * 0x8000 + byte) % 0x10000
+    struct.pack_into("<H", data, at + 2, total)
+
+
 class Exfat:
     """Edits to the bytes of an exFAT image. A file is found by a name of at most 15 characters."""
 
@@ -134,11 +142,7 @@ class Exfat:
         return struct.unpack_from("<I", self.data, self.entry(name) + 52)[0]
 
     def seal(self, name):
-        at, total = self.entry(name), 0
-        for index, byte in enumerate(self.data[at : at + 32 * (self.data[at + 1] + 1)]):
-            if index not in (2, 3):
-                total = ((total >> 1) + (total & 1) * 0x8000 + byte) % 0x10000
-        struct.pack_into("<H", self.data, at + 2, total)
+        seal_exfat_entry(self.data, self.entry(name))
 
     def resize(self, name, size):
         for field in (40, 56):

@@ -23,7 +23,8 @@ def make(box, fs_type):
         iso = box.path / "hybrid.iso"
         run("xorriso", "-as", "mkisofs", "-quiet", "-hfsplus", "-o", iso, tree)
         data = iso.read_bytes()
-        image.write_bytes(data[data.index(b"H+\0\4") - 1024 :])
+        header, spare = data.index(b"H+\0\4"), data.rindex(b"H+\0\4")
+        image.write_bytes(data[header - 1024 : spare + 1024])
         return image
     else:
         images.make(image, fs_type)
@@ -43,7 +44,7 @@ def test_types_without_a_check_are_read_and_never_written(box, start):
     daemon.settle()
     for fs_type, image in cards.items():
         volume = daemon.volume(fs_type)
-        assert (volume["fs_type"], volume["read_only"]) == (fs_type, True), volume
+        assert (volume["fs_type"], volume["read_only"]) == (fs_type, True), volume["error"]
         assert "mounted read-only: " in volume["warnings"][0]
         texts = [path.read_text() for path in (box.root / "mnt" / fs_type).glob("fichier*")]
         assert texts == ["kept"]
