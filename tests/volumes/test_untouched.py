@@ -119,7 +119,7 @@ def test_an_image_copied_onto_a_card_waits_to_be_mounted(box, slot, card, start,
     run("partx", "-u", slot.node, check=False)
     run("partx", "-a", slot.node, check=False)
     daemon.settle()
-    assert {each["state"] for each in daemon.status()["volumes"]} == {"Idle"}
+    assert {(v["state"], v["error"]) for v in daemon.status()["volumes"]} == {("Idle", None)}
     assert old.read_bytes().startswith(new.read_bytes())
     daemon.ok("volume", "mount", "sd")
     assert daemon.volume()["partition"] == f"{slot.device.name}p1"
@@ -188,6 +188,15 @@ def test_status_shows_a_card_that_has_stopped_writing(box, slot, card, start):
     assert (volume["read_only"], "turned read-only" in volume["warnings"][-1]) == (True, True)
     daemon.ok("volume", "repair", "sd")
     run("touch", box.root / "mnt/sd/file")
+
+
+def test_status_shows_an_xfs_card_that_has_shut_down(box, slot, card, start):
+    """Its mount says nothing of that."""
+    daemon = start(slot.insert(card("xfs")).line())
+    assert not daemon.wait_for("Mounted")["read_only"]
+    run("xfs_io", "-xc", "shutdown", box.root / "mnt/sd")
+    volume = daemon.volume()
+    assert (volume["read_only"], "turned read-only" in volume["warnings"][-1]) == (True, True)
 
 
 def test_the_lines_owner_can_write_to_a_card_that_we_formatted(box, slot, start):

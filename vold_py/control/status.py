@@ -6,12 +6,12 @@ import os
 from vold_py.boot.skeleton import mount_under
 from vold_py.devices import nodes
 from vold_py.devices.sysfs import format_dev
-from vold_py.kernel.mountinfo import read_mounts
+from vold_py.kernel.mountinfo import Mount, read_mounts
 from vold_py.startup.boot_mounts import BootMounts
 from vold_py.threads import in_thread
 from vold_py.volumes.manager import VolumeManager
 from vold_py.volumes.states import State
-from vold_py.volumes.volume import Volume
+from vold_py.volumes.volume import TURNED_READ_ONLY, Volume
 
 Row = dict[str, object]
 
@@ -51,11 +51,17 @@ def describe_volume(volume: Volume, manager: VolumeManager, *, primary: bool = F
     }
 
 
-async def _measure(row: Row) -> None:
+async def _measure(row: Row, mount: Mount | None) -> None:
+    from vold_py.filesystems import stopped
+
     path = str(row["path"])
 
     def ask() -> os.statvfs_result:
         try:
+            if mount and not row["read_only"] and stopped.refuses_writes(mount):
+                row["read_only"] = True
+                if isinstance(warnings := row.get("warnings"), list):
+                    warnings.append(TURNED_READ_ONLY)
             return os.statvfs(path)
         finally:
             _stuck.discard(path)
@@ -98,7 +104,7 @@ async def snapshot(manager: VolumeManager, boot_mounts: BootMounts) -> Row:
             }
             mounts.append(row | {"size": None, "free": None})
     measured = mounts + [row for row in volumes if row["state"] == State.Mounted.name]
-    await asyncio.gather(*map(_measure, measured))
+    await asyncio.gather(*(_measure(row, mount_under(str(row["path"]), now)) for row in measured))
     return {
         "volumes": volumes,
         "passed_over": [

@@ -233,7 +233,10 @@ class VolumeManager:
         if binding.departure or not disk.is_present() or not self._running:
             self._stale.add(devpath)
             return
-        hands_off = hands_off or binding.was_rewritten(survey)
+        if binding.was_rewritten(survey):
+            hands_off = True
+            for volume in binding.volumes:  # Their errors were about what the card held before.
+                volume.error, volume.mount_failure = "", None
         hands_off = hands_off or any(volume.released for volume in binding.volumes)
         for label in survey.in_use.keys() - binding.last.in_use.keys():
             reason = survey.in_use[label]

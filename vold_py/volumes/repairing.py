@@ -5,10 +5,10 @@ import errno
 import structlog
 
 from vold_py.devices.sysfs import BlockDevice
-from vold_py.errors import FAILURES, UnsupportedError, VoldError
-from vold_py.filesystems import repair
+from vold_py.errors import FAILURES, BusyError, UnsupportedError, VoldError
+from vold_py.filesystems import repair, stopped
 from vold_py.filesystems.catalog import FILESYSTEMS
-from vold_py.volumes import examining, opening, recovery
+from vold_py.volumes import examining, layers, opening, recovery
 from vold_py.volumes.job import Job, Mounted
 from vold_py.volumes.layout import Layout
 
@@ -17,6 +17,9 @@ log = structlog.get_logger()
 
 def require_possible(job: Job, mounted: Mounted) -> None:
     """Asked before the unmount, so that a repair which cannot be done disturbs nobody."""
+    mount = layers.find(job.site, job.target, mounted.dev).card
+    if mount and not stopped.refuses_writes(mount):
+        raise BusyError("it is mounted writable", hint="unmount it first")
     _require_writable(job, job.disk.survey(), mounted.device)
     if not (
         mounted.identity.fs_type in FILESYSTEMS and FILESYSTEMS[mounted.identity.fs_type].repair

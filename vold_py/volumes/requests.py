@@ -51,13 +51,11 @@ async def repair(manager: VolumeManager, name: str, password: bytes | None) -> t
     if job is None or mounted is None or volume.state != State.Mounted:
         last_mounted = volume.device if volume.device and volume.device.dev else None
         return await _repair_idle(volume, device or last_mounted, password)
-    manager.follow_mounts()
-    if not (volume.mounted or mounted).read_only:
-        raise BusyError("it is mounted writable", hint="unmount it first")
+    there = job._replace(spec=volume.spec)
+    await in_thread(lambda: repairing.require_possible(there, mounted))
     if mounted.encryption and password is None and not job.site.settings.key_dir:
         hint = f"give its password: `vdc volume repair {volume.spec.label} PASSWORD`"
         raise VoldError("it is encrypted", hint=hint, errno=errno.ENOKEY)
-    await in_thread(lambda: repairing.require_possible(job, mounted))
     try:
         await volume.unmount()
     except VoldError as error:

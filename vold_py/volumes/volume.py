@@ -25,7 +25,7 @@ from vold_py.volumes.writeback import Writeback
 
 log = structlog.get_logger()
 
-_TURNED_READ_ONLY = "it has turned read-only; unless that was asked for, `dmesg` names the error"
+TURNED_READ_ONLY = "it has turned read-only; unless that was asked for, `dmesg` names the error"
 
 Listener = Callable[["Volume", events.Event], None]
 
@@ -246,10 +246,10 @@ class Volume:
             log.info("unmounted_by_hand", volume=self.spec.label)
             spawn(self._finish_unmount())
         elif found.card.read_only != mounted.read_only:
-            warnings = [each for each in mounted.warnings if each != _TURNED_READ_ONLY]
+            warnings = [each for each in mounted.warnings if each != TURNED_READ_ONLY]
             if found.card.read_only:
-                log.warning("volume_warning", volume=self.spec.label, message=_TURNED_READ_ONLY)
-                warnings.append(_TURNED_READ_ONLY)
+                log.warning("volume_warning", volume=self.spec.label, message=TURNED_READ_ONLY)
+                warnings.append(TURNED_READ_ONLY)
             self.mounted = mounted._replace(
                 read_only=found.card.read_only, warnings=tuple(warnings)
             )
