@@ -7,16 +7,28 @@ import pty
 import re
 import select
 import struct
+import subprocess
 import termios
 from pathlib import Path
 
 import pytest
 
+from tests.harness import images
 from tests.harness.machine import PATIENCE, PROJECT, VDC, VOLD_PY, run, vold_py
 from vold_py.cli import arguments, vdc, vdc_help
 from vold_py.control.words import COMMANDS, canonical
 
 TABLE = "/devices/none auto auto defaults voldmanaged=sd:auto\n"
+
+
+def read_screen(descriptor, answers):
+    screen = b""
+    with open(descriptor, "r+b", buffering=0) as terminal, contextlib.suppress(OSError):  # EIO.
+        while select.select([terminal], [], [], PATIENCE)[0]:
+            screen += terminal.read(4096)
+            for prompt in [each for each in answers if each in screen]:
+                terminal.write(answers.pop(prompt))
+    return screen
 
 
 def test_vdc_lists_its_commands_with_no_daemon():
@@ -27,6 +39,7 @@ def test_vdc_lists_its_commands_with_no_daemon():
         "storage users",
         "storage mountall",
     ]
+    assert "VOLUME [wipe]" in run(VDC, "--socket=/no/such", "volume", "format", "--help").stdout
     assert run(VDC, "help", "dance", check=False).returncode == 64
 
 
@@ -96,6 +109,23 @@ def test_only_a_secret_is_read_from_standard_input(monkeypatch, typed, sent):
     assert vdc._with_passwords(typed.split()) == sent.split()
 
 
+def test_on_a_terminal_a_locked_card_has_its_password_asked_for(box, slot, start):
+    image = images.blank(box.path / "locked.img", 20)
+    quick = ["--pbkdf=pbkdf2", "--pbkdf-force-iterations=1000", "--type=luks1"]
+    run("cryptsetup", "luksFormat", "--batch-mode", *quick, image, input="hunter2")
+    daemon = start(slot.insert(image).line())
+    daemon.wait_for_error()
+    unasked = daemon.vdc("volume", "unlock", "sd", stdin=subprocess.DEVNULL)
+    assert (unasked.returncode, "Required key" in unasked.stdout) == (1, True)
+    ours, theirs = pty.openpty()
+    words = ["--socket", daemon.socket, "volume", "unlock", "sd"]
+    box.spawn("setsid", "--ctty", VDC, *words, stdin=theirs, stdout=theirs, stderr=theirs)
+    os.close(theirs)
+    screen = read_screen(ours, {b"Password: ": b"hunter2\n"})
+    assert b"Password: " in screen
+    assert (b"hunter2" in screen, b"Required key" in screen) == (False, False)
+
+
 @pytest.mark.parametrize(
     ("words", "advice"),
     [
@@ -126,10 +156,7 @@ def test_the_width_is_the_terminals(box, argv):
     fcntl.ioctl(theirs, termios.TIOCSWINSZ, struct.pack("4H", 24, 60, 0, 0))
     box.spawn(*argv, stdout=theirs, env={k: v for k, v in os.environ.items() if k != "COLUMNS"})
     os.close(theirs)
-    screen = b""
-    with open(ours, "rb", buffering=0) as terminal, contextlib.suppress(OSError):  # EIO ends it.
-        while select.select([terminal], [], [], PATIENCE)[0]:
-            screen += terminal.read(4096)
+    screen = read_screen(ours, {})
     assert 50 < max(len(line) for line in screen.splitlines() if b" " in line) <= 60
 
 

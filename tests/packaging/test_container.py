@@ -74,7 +74,10 @@ def other_commands_run_in_the_daemons_place(podman):
     verdicts = dict(re.findall(r"^(\w+) +(ok|limited|missing) ", doctor.stdout, re.MULTILINE))
     assert (doctor.returncode, verdicts["privileges"]) == (1, "missing")
     assert (verdicts["programs"], verdicts["modules"]) == ("ok", "ok")
-    assert_a_whole_demo(podman(*RUN, "--rm", "--privileged", "vold-py", "demo"))
+    privileged = [*RUN, "--rm", "--privileged", "vold-py"]
+    assert_a_whole_demo(podman(*privileged, "demo"))
+    as_if_built_offline = "rm -r /usr/lib/python3/dist-packages/mfusepy* && vold-py demo"
+    assert_a_whole_demo(podman(*privileged, "sh", "-c", as_if_built_offline))
 
 
 def a_card_attached_outside_is_mounted_inside_and_seen_everywhere(box, slot, card, podman):

@@ -135,8 +135,9 @@ def _run(words: list[str]) -> int:
         return EXIT_USAGE
     if words[0] in _HELP_WORDS:
         return _help(words[1:])
-    if words[1:] in (["-h"], ["--help"]):
-        return _help(words[:1])
+    asks_for_help = words[-1] in ("-h", "--help") and len(words) <= 3
+    if asks_for_help and (len(words) == 2 or words[0] not in ("cryptfs", "setprop")):
+        return _help(words[:-1])
     words = _with_passwords(words)
     monitoring = words in (["monitor"], ["events"])
     try:
