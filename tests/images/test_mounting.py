@@ -5,7 +5,7 @@ import signal
 
 import pytest
 
-from tests.harness import downloads, images, packages
+from tests.harness import downloads, firmware, images, packages
 from tests.harness.machine import digest, run, wait_until
 from tests.images.conftest import FILES
 from vold_py.errors import BusyError
@@ -179,3 +179,19 @@ def test_a_dry_run_names_the_origin_and_writes_nothing(box, var, ota, pair):
     packed = downloads.make("samsung", box.path / "other", *pair)
     assert "not there" not in mount(box, packed, "--dry-run").expect(0)["/system"]["detail"]
     assert not var.exists()
+
+
+@pytest.mark.guest
+def test_verity_is_enforced_over_a_served_payload_whose_tree_is_left_to_the_phone(box, var, pair):
+    image = packages.lay_out(box.path, {"system": pair[0]}) / "system"
+    vbmeta = firmware.vbmeta([firmware.add_tree(image, "system")], firmware.signer())
+    size, whole = len(pair[0]), image.read_bytes()
+    fields = [(10, packages.extent(0, size)), (11, packages.extent(size, len(whole) - size))]
+    fields += [(12, b"sha256"), (13, bytes.fromhex(firmware.SALT))]
+    contents = {"system": whole, "vbmeta": vbmeta.ljust(4096, b"\0")}
+    payload = packages.payload(contents, more={"system": fields}, written={"system": size})
+    packages.lay_out(box.images, {"payload.bin": payload})
+    box.table("system /system ext4 ro logical,avb\n")
+    assert "/dev/dm-" in mount(box, box.images).expect(0)["/system"]["detail"]
+    assert (box.root / "system/bin/big").read_bytes() == FILES["bin/big"]
+    unmount(box, var, box.images)
