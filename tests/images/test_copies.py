@@ -2,7 +2,6 @@
 
 import os
 import shutil
-import tarfile
 import time
 
 import pytest
@@ -161,8 +160,7 @@ def test_a_version_1_copy_of_a_first_piece_is_used_only_for_its_writes(box, pair
 
 @pytest.mark.parametrize("version", [1, 2])
 def test_a_stored_copy_opens_with_its_data_and_is_left_alone_by_a_rebuild(box, version):
-    with tarfile.open(PROJECT / f"tests/fixtures/unpacked-v{version}.tar.xz") as fixture:
-        fixture.extractall(box.images, filter="tar")
+    run("tar", "-xf", PROJECT / f"tests/fixtures/unpacked-v{version}.tar.xz", "-C", box.images)
     (old,) = box.images.glob(".vold-py/*.raw")
     assert shown(box) == shown(box) == ["1", f"kept since version {version}"]
     before = digest(old)

@@ -129,3 +129,21 @@ def test_its_crc_is_checked(in_header):
     assert unpacked(packed) == raw
     with pytest.raises(MediaError, match="CRC-32"):
         unpacked(packed.replace(b"abcd", b"abce"))
+
+
+def test_a_set_of_unknown_content_without_its_last_piece_is_refused():
+    pieces = packages.sparse_pieces(BIG["f0"][: 64 << 10], 20_000)
+    assert unpacked(*pieces) == BIG["f0"][: 64 << 10]
+    with pytest.raises(MediaError, match="a piece is missing"):
+        unpacked(*pieces[:-1])
+
+
+def test_a_set_that_stops_between_two_partitions_of_super_is_refused(pair):
+    whole = downloads.super_of({"vendor": pair[1], "system": pair[0]})
+    blocks, stop = len(whole) // 4096, (len(whole) - len(pair[0])) // 4096
+    head = [(0xCAC3, 1, b""), (0xCAC1, 7, whole[4096:32768]), (0xCAC3, blocks - 8, b"")]
+    vendor = [(0xCAC3, 32, b""), (0xCAC1, stop - 32, pair[1]), (0xCAC3, blocks - stop, b"")]
+    with pytest.raises(MediaError, match="a piece is missing"):
+        unpacked(built(head, blocks), built(vendor, blocks))
+    last = built([(0xCAC3, stop, b""), (0xCAC1, blocks - stop, pair[0])], blocks)
+    assert unpacked(built(head, blocks), built(vendor, blocks), last) == whole

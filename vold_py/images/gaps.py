@@ -1,37 +1,33 @@
 """Whether a gap in a sparse image is free space, or a piece that is missing.
 
 The format cannot say: a first piece is a well-formed image whose end is "don't care". So the
-filesystem inside is asked. One that is not known here is taken to be whole.
+filesystem inside is asked.
 """
-
-import contextlib
 
 from vold_py.errors import MediaError
 from vold_py.filesystems.superblocks import F2FS_MAGIC, field, size_declared_in
 from vold_py.images import ranges
 from vold_py.images import super as super_image
-from vold_py.images.containers import headers
+from vold_py.images.containers import SNIFF, headers
 from vold_py.images.data import Data, Joined, Run
 from vold_py.images.ext import Ext
 from vold_py.images.ranges import Range
 
+EROFS_MAGIC = b"\xe2\xe1\xf5\xe0"
 _SIT_ROW = 74
 _SEGMENT_BLOCKS = 512
 
 
-def lacks_data(image: Data, gaps: list[Range]) -> bool:
-    """Whether what `image` holds has data in any of those ranges of bytes."""
-    start = image.read(0, 8192)
-    if not gaps:
-        return False
-    if super_image.holds(start):
-        return _in_super(image, gaps)
+def lacks_data(image: Data, gaps: list[Range], pieces: int) -> bool | None:
+    """Whether what `image` holds has data in any of those ranges of bytes. None if unknown."""
+    if super_image.holds(image.read(0, SNIFF)):
+        return _in_super(image, gaps, pieces)
     if skip := headers.length_before_filesystem(image):
         return _in_part(Joined([Run(0, image.size - skip, image, skip)], image.size - skip), gaps)
     return _in_filesystem(image, gaps)
 
 
-def _in_part(part: Joined, gaps: list[Range]) -> bool:
+def _in_part(part: Joined, gaps: list[Range]) -> bool | None:
     inside = [
         (run.start + max(start - run.offset, 0), run.start + min(end - run.offset, run.size))
         for run in part.runs
@@ -41,18 +37,22 @@ def _in_part(part: Joined, gaps: list[Range]) -> bool:
     return bool(inside) and _in_filesystem(part, ranges.merged(inside))
 
 
-def _in_super(image: Data, gaps: list[Range]) -> bool:
-    with contextlib.suppress(MediaError):  # Whoever opens it reports that.
-        for pieces in super_image.read_metadata(
-            super_image.Named("", image), ""
-        ).partitions.values():
-            here = not any(piece.device for piece in pieces)
-            if here and _in_part(super_image.joined("", pieces, lambda _: image), gaps):
-                return True
-    return False
+def _in_super(image: Data, gaps: list[Range], pieces: int) -> bool | None:
+    try:
+        layout = super_image.read_metadata(super_image.Named("", image), "").partitions
+        here = [each for each in layout.values() if each and not any(p.device for p in each)]
+        parts = [super_image.joined("", each, lambda _: image) for each in here]
+    except MediaError:
+        return None
+    # lpmake can leave a partition unwritten, but not in what a vendor ships in pieces.
+    starts = [run.offset for part in parts for run in part.runs[:1]]
+    if pieces > 1 and any(not ranges.outside((at, at + (128 << 10)), gaps) for at in starts):
+        return True
+    found = {_in_part(part, gaps) for part in parts}
+    return True if True in found else None if None in found else False
 
 
-def _in_filesystem(image: Data, gaps: list[Range]) -> bool:
+def _in_filesystem(image: Data, gaps: list[Range]) -> bool | None:
     start = image.read(0, 2048)
     if ext := Ext.of(image):
         return _in_ext(ext, gaps)
@@ -60,10 +60,9 @@ def _in_filesystem(image: Data, gaps: list[Range]) -> bool:
         return _in_f2fs(image, start[1024:], gaps)
     if start[510:512] == b"\x55\xaa" and b"FAT" in (start[54:57], start[82:85]):
         return _in_fat(image, start, gaps)
-    if start[1080:1082] == b"\x53\xef":
-        return False
-    # erofs and squashfs have no free space.
-    return gaps[0][0] < (size_declared_in(start) or 0)
+    if start.startswith(b"hsqs") or start[1024:1028] == EROFS_MAGIC:  # They have no free space.
+        return gaps[0][0] < (size_declared_in(start) or 0)
+    return None
 
 
 def _in_ext(ext: Ext, gaps: list[Range]) -> bool:

@@ -16,6 +16,7 @@ from vold_py.images import magics, places, raw_flash
 from vold_py.images.places import MissingError as MissingError
 
 if TYPE_CHECKING:
+    from vold_py.images.copies import Original
     from vold_py.images.tags import Candidate
     from vold_py.images.unpacking import Unpacker
 
@@ -69,6 +70,7 @@ class Sources(contextlib.ExitStack):
         self._unpack = unpack
         self._lock = threading.Lock()
         self._unpacker: Unpacker | None = None
+        self._originals: dict[str, Original] = {}  # So that super is hashed once for all lines.
 
     def _download(self) -> "Unpacker":
         from vold_py.images.unpacking import Unpacker
@@ -213,7 +215,7 @@ class Sources(contextlib.ExitStack):
         from vold_py.images.containers import headers
         from vold_py.images.data import File
 
-        original = copies.of_sparse(path)
+        original = self._originals.setdefault(path, copies.of_sparse(path))
         if self._unpack:
             copy = original.copy(self._progress, need.warnings)
         elif not (copy := original.existing(need.warnings, remember=False) or ""):
@@ -302,6 +304,7 @@ class Sources(contextlib.ExitStack):
         names = sorted(os.listdir(folder)) if os.path.isdir(folder) else []
         if places.SOURCE in names:
             return
+        names = [name for name in names if "_sparsechunk" not in name]
         for name in {os.path.realpath(f"{folder}/{name}"): name for name in names}.values():
             with contextlib.suppress(*FAILURES):
                 if span := self._plain(name, "", need._replace(warnings=[])):

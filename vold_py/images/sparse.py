@@ -177,7 +177,13 @@ def _joined(pieces: list[_Piece], origin: str, *, more_expected: bool) -> Data:
     between = ranges.outside((0, size), ranges.merged(reaches))
     # A whole image may start with a hole, but not so far in that its superblock is lost.
     headless = bool(reaches) and min(reaches)[0] > 8192 and (len(pieces) > 1 or more_expected)
-    if between and (more_expected or headless or gaps.lacks_data(image, between)):
+    lacks = bool(between) and (
+        more_expected or headless or gaps.lacks_data(image, between, len(pieces))
+    )
+    if lacks is None:
+        # Of unknown content, one file is believed. So are several, if they have other holes too.
+        lacks = len(pieces) > 1 and written == ranges.merged(reaches)
+    if lacks:
         start, end = between[0] if headless else max(between, key=lambda gap: gap[1] - gap[0])
         raise MediaError(
             f"{origin} is only part of a sparse image: a piece is missing, for bytes {start} to "

@@ -8,7 +8,7 @@ import threading
 from collections.abc import Iterator
 
 from vold_py.devices.span import Span
-from vold_py.errors import FAILURES, describe
+from vold_py.errors import FAILURES, MediaError, describe
 from vold_py.images import copies, places, serving
 from vold_py.images.containers import payload, tar, zip
 from vold_py.images.data import File, Joined, Run
@@ -123,7 +123,8 @@ class Unpacker(contextlib.ExitStack):
         if not self.is_opened:
             paths = sorted({file.path for file in data.files()})
             if not paths:
-                data.verify()  # Only one that is broken has no file, and this gives the cause.
+                data.verify()  # One that is broken has no file, and this gives the cause.
+                raise MediaError(f"{partition.origin} is blank")
             original = copies.Original(paths, lambda: data, name)
             copy = original.existing(warnings, remember=self._unpack)
             if writable and not copy:

@@ -40,7 +40,7 @@ def _lacking(name: str, suffix: str, present: Member) -> Image:
 
 def parse(text: str, origin: str) -> tuple[list[Range], int]:
     """The ranges of bytes that are new, in the order in which they are stored, and the size."""
-    lines = [line.strip() for line in text.split("\n")]
+    lines = [line.strip() for line in text.splitlines() or [""]]
     if lines[0] not in ("1", "2", "3", "4"):
         raise damaged(origin, "its first line is not a version from 1 to 4")
     first = 2 if lines[0] == "1" else 4
