@@ -20,7 +20,7 @@ NAMES = [
     *("Ελληνικά.md", "ملف عربي.txt", "עברית.txt", "हिन्दी.txt", "café crème.txt", "EMPTY.TXT"),
     *(f"DCIM/100CANON/IMG_{n:04}.JPG" for n in range(18)),
     *(f"CODEPAGE/P{n}.TXT" for n in range(4)),
-    *(f"CODEPAGE/Long{n} name.text" for n in range(4)),
+    *(f"CODEPAGE/Long{n}.text" for n in range(4)),
 ]
 SHORT_NAMES = [("予定表", "cp932"), ("ポスター", "cp932"), ("許功蓋", "cp950"), ("хлеб", "cp866")]
 VARIANTS = {
@@ -80,7 +80,7 @@ def _build(image, fs_type, variant):
             fat = damage.Fat(data)
             for n, (base, code_page) in enumerate(SHORT_NAMES):
                 fat.rename(b"P%d      TXT" % n, damage.short_name(base, "TXT", code_page))
-                fat.rename(b"LONG%dN~1TEX" % n, damage.short_name(base, "TEX", code_page))
+                fat.rename(b"LONG%d~1 TEX" % n, damage.short_name(base, "TEX", code_page))
             while (at := data.find(b"PLACEHOLDER", 0, 1 << 20)) >= 0:
                 data[at : at + 11] = "ソニー".encode("cp932").ljust(11)
     elif fs_type == "exfat":

@@ -1,34 +1,21 @@
-"""The repair of FAT and exFAT images, with mtools, exfat-fuse and the checkers as the judges."""
+"""The repair of FAT images, and what it shares with exFAT. mtools and the checkers judge."""
 
 import os
 import random
 import shutil
-import struct
 
 import pytest
 
 from tests.differential.cards import Deck
 from tests.harness import damage, images
-from tests.harness.damage import Exfat, Fat, edited, short_name
+from tests.harness.damage import Exfat, Fat, admit, edited, in_full, short_name
 from tests.harness.machine import digest, run
 from vold_py.errors import MediaError
-from vold_py.filesystems import repair
-from vold_py.filesystems.catalog import FILESYSTEMS
-from vold_py.filesystems.check import Checker
 
 CLIP = random.Random(0).randbytes(20000)
 OTHER = random.Random(1).randbytes(3000)
 SHORT = b"CLIP    MP4"
 FILES = {"DCIM/CLIP.MP4": CLIP, "OTHER.BIN": OTHER}
-
-
-def admit(fs_type, image, policy="safe"):
-    checker = Checker(FILESYSTEMS[fs_type], str(image))
-    return repair.admit(checker, policy=policy, check="always", may_write=True)
-
-
-def in_full(fs_type, image):
-    return repair.in_full(Checker(FILESYSTEMS[fs_type], str(image)))
 
 
 def every_name(code_page):
@@ -169,12 +156,19 @@ def circle(fat):
     fat.mark_dirty()
 
 
+def no_first_cluster(fat):
+    """The kernel reads such a file as zeros."""
+    at = fat.entry(SHORT)
+    fat.data[at + 26 : at + 28] = bytes(2)
+    fat.mark_dirty()
+
+
 def twins(fat):
     at = fat.entry(SHORT)
     fat.data[at + 32 : at + 64] = fat.data[at : at + 26] + bytes(6)
 
 
-@pytest.mark.parametrize("fault", [cross_link, circle, twins, table_behind])
+@pytest.mark.parametrize("fault", [cross_link, circle, no_first_cluster, twins, table_behind])
 def test_other_fat_damage_is_named_and_left_until_a_full_repair(tmp_path, fault):
     image = damage.fat_card(tmp_path / "c.img", FILES)
     with edited(image) as data:
@@ -188,6 +182,15 @@ def test_other_fat_damage_is_named_and_left_until_a_full_repair(tmp_path, fault)
     assert admit("vfat", twin, "always").writable
     for each in (image, twin):
         run("fsck.vfat", "-n", each)
+
+
+def test_tables_that_the_checker_gives_up_on_are_mended_by_a_full_repair(tmp_path):
+    image = damage.fat_card(tmp_path / "c.img", FILES)
+    healthy = digest(image)
+    with edited(image) as data:
+        Fat(data).link(0, 0)
+    assert not admit("vfat", image).writable
+    assert (in_full("vfat", image), digest(image)) == (("corrected the allocation table",), healthy)
 
 
 def test_lost_data_that_a_full_root_has_no_room_for_stays_allocated(tmp_path):
@@ -223,94 +226,6 @@ def test_a_card_of_128_gib_is_repaired(box, fs_type):
             Exfat(data).mark_dirty()
     assert any("lost bytes as" in change for change in admit(fs_type, image).changes)
     run(f"fsck.{fs_type}", "-n", image)
-
-
-@pytest.fixture
-def exfat(box):
-    return damage.exfat_card(box.path / "c.img", FILES)
-
-
-def exfat_files(image):
-    with damage.mounted(image, "exfat") as place:
-        return {str(p.relative_to(place)): p.read_bytes() for p in place.rglob("*") if p.is_file()}
-
-
-def bitmap_behind(card):
-    for cluster in range(5):
-        card.allocate(card.first_cluster("CLIP.MP4") + cluster, used=False)
-    return CLIP, None
-
-
-def exfat_size_behind(card):
-    card.resize("CLIP.MP4", 8192)
-    return CLIP[:8192], CLIP[8192:]
-
-
-def chain_ahead(card):
-    first = card.first_cluster("CLIP.MP4")
-    card.chain("CLIP.MP4", list(range(first, first + 5)))
-    card.resize("CLIP.MP4", 8000)
-    return CLIP[:8000], CLIP[8192:]
-
-
-def exfat_size_not_written(card):
-    card.resize("CLIP.MP4", 0)
-    return b"", CLIP
-
-
-@pytest.mark.parametrize(
-    "cut", [bitmap_behind, exfat_size_behind, chain_ahead, exfat_size_not_written]
-)
-def test_an_exfat_card_is_writable_after_a_power_cut_with_all_its_data(exfat, cut):
-    with edited(exfat) as data:
-        kept, saved = cut(Exfat(data))
-        Exfat(data).mark_dirty()
-    assert admit("exfat", exfat).writable
-    run("fsck.exfat", "-n", exfat)
-    found = exfat_files(exfat)
-    assert (found.pop("DCIM/CLIP.MP4"), found.pop("OTHER.BIN")) == (kept, OTHER)
-    assert [data[: len(saved)] for data in found.values()] == ([saved] if saved else [])
-
-
-def test_benign_entries_are_never_damage(exfat):
-    with edited(exfat) as data:
-        card = Exfat(data)
-        card.add_vendor_entry("CLIP.MP4")
-        for name, after in (("OTHER.BIN", 96), ("CLIP.MP4", 128)):
-            at = card.entry(name) + after
-            data[at : at + 32] = b"\xa0\0" + bytes(range(30))
-    healthy = digest(exfat)
-    assert admit("exfat", exfat, "never") == (True, "", (), False)
-    assert (in_full("exfat", exfat), digest(exfat)) == ((), healthy)
-    with edited(exfat) as data:
-        Exfat(data).mark_dirty()
-    assert (admit("exfat", exfat).writable, digest(exfat)) == (True, healthy)
-
-
-def test_a_wrong_bit_is_named_and_even_a_full_repair_keeps_the_file(exfat):
-    with edited(exfat) as data:
-        data[Exfat(data).entry("CLIP.MP4") + 16] ^= 1
-    before = digest(exfat)
-    assert ("/DCIM/CLIP.MP4" in admit("exfat", exfat).reason, digest(exfat)) == (True, before)
-    assert "accepted the damaged entry of /DCIM/CLIP.MP4" in in_full("exfat", exfat)
-    assert exfat_files(exfat) == FILES
-
-
-def test_a_root_folder_that_is_marked_free_is_noticed_though_the_checker_passes_it(exfat):
-    healthy = digest(exfat)
-    with edited(exfat) as data:
-        Exfat(data).allocate(struct.unpack_from("<I", data, 96)[0], used=False)
-    run("fsck.exfat", "-n", exfat)
-    assert "marked free" in admit("exfat", exfat, "never").reason
-    assert (admit("exfat", exfat).writable, digest(exfat)) == (True, healthy)
-
-
-def test_a_full_repair_restores_the_boot_region_from_its_backup(exfat):
-    with edited(exfat) as data:
-        data[600] ^= 1
-    assert not admit("exfat", exfat).writable
-    assert "corrected the boot region" in in_full("exfat", exfat)
-    assert exfat_files(exfat) == FILES
 
 
 @pytest.mark.parametrize("fs_type", ["vfat", "exfat"])

@@ -11,8 +11,19 @@ from pathlib import Path
 from tests.harness import images
 from tests.harness.machine import run
 from tests.harness.sandbox import Slot
-from vold_py.filesystems import drivers
+from vold_py.filesystems import drivers, repair
+from vold_py.filesystems.catalog import FILESYSTEMS
+from vold_py.filesystems.check import Checker
 from vold_py.kernel import syscalls
+
+
+def admit(fs_type, image, policy="safe"):
+    checker = Checker(FILESYSTEMS[fs_type], str(image))
+    return repair.admit(checker, policy=policy, check="always", may_write=True)
+
+
+def in_full(fs_type, image):
+    return repair.in_full(Checker(FILESYSTEMS[fs_type], str(image)))
 
 
 @contextlib.contextmanager

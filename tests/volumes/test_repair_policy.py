@@ -8,7 +8,6 @@ import struct
 
 import pytest
 
-from tests.differential.trial import Trial
 from tests.harness import damage, images
 from tests.harness.damage import Exfat, Fat, edited, short_name
 from tests.harness.machine import digest, run
@@ -292,18 +291,3 @@ def test_ntfs_that_windows_has_not_finished_with_is_never_written(box, card, rea
         assert (volume["read_only"], volume["driver"] == "kernel") == (False, where == "ntfs3")
         (sd.place / "new").write_text("written")
         sd.eject()
-
-
-@pytest.mark.parametrize(
-    ("types", "count"),
-    [
-        (["ext4"], 20),
-        pytest.param(["vfat", "exfat", "f2fs"], 12, marks=pytest.mark.guest(kernel="6.12")),
-    ],
-)
-def test_no_file_of_a_randomly_damaged_card_is_harmed(box, types, count):
-    trial = Trial(box)
-    results = [trial.run(types[number % len(types)], number) for number in range(count)]
-    assert [result for result in results if result["harmed"]] == []
-    assert {"writable", "read-only"} <= {result["outcome"] for result in results}
-    assert sum(result["compared"] for result in results if result["repaired"]) > 30

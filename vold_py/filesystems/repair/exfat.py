@@ -7,6 +7,7 @@ frees a cluster, but saves those that no file has only when it is asked to.
 
 import contextlib
 import struct
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 
 from vold_py.errors import MediaError
@@ -47,6 +48,9 @@ class Volume(Tree):
         self._waiting = [("", root)]
         while self._waiting:
             self._list(*self._waiting.pop())
+        # Of two files with one name, the hashes decide which is found, and a repair mends those.
+        names = Counter(file.path.lower() for file in self.files if file.path.startswith("/"))
+        self.doubtful += [file.path for file in self.files if names[file.path.lower()] > 1]
 
     def _entries(self, folder: str, clusters: list[int]) -> Iterator[tuple[int, bytes]]:
         piece = min(self.cluster, _PIECE)
@@ -101,7 +105,7 @@ class Volume(Tree):
         if len(members) == head[1] + 1:
             if extras:
                 self._extended.append(members)
-            odd_folder = head[4] & 0x10 and size % self.cluster
+            odd_folder = head[4] & 0x10 and (size % self.cluster or valid > size)
             if odd_folder or _checksum(entry for _, entry in members) != field(head, 2, 2):
                 self._to_seal.append(members)
                 self.doubtful.append(path)
@@ -109,7 +113,8 @@ class Volume(Tree):
             self.files.append(File(path, slot, runs=self._enter(path, runs), alias=extras))
         else:
             # What lies between the valid size and the size reads as zeros, with no cluster.
-            shown = (size, valid) if held == size or valid <= held else (held, held)
+            fails = held < min(size, valid) and not flags & 2 and self.breaks_off(runs)
+            shown = (held, held) if fails else (size, valid)
             self.files.append(File(path, slot, size, shown, runs, held == size, extras))
 
     def _enter(self, path: str, runs: Runs) -> Runs:

@@ -88,7 +88,8 @@ class Volume(Tree):
             self.files.append(File(path, slot, runs=shared, alias=entry[:11]))
             return
         runs, held = self.chain(first, size)
-        self.files.append(File(path, slot, size, (held,), runs, held == size, entry[:11]))
+        shown = held if self.breaks_off(runs) else size
+        self.files.append(File(path, slot, size, (shown,), runs, held == size, entry[:11]))
         if first and not size:
             self.empty_with_clusters.append(slot)
 

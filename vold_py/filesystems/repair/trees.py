@@ -102,6 +102,12 @@ class Tree:
             self._ends_at(last)
         return tuple(runs), min(size, (wanted - left) * self.cluster)
 
+    def breaks_off(self, runs: Runs) -> bool:
+        """Whether a reader gets an error after these clusters. With no first cluster it gets
+        zeros, and a cluster number out of range may get it anything."""
+        after = self.table[sum(runs[-1]) - 1] & self.mask if runs else 1
+        return not 0 < after < self.mask - 8
+
     def folder_chain(self, path: str, first: int, most_bytes: int) -> tuple[list[int], Runs]:
         """The clusters of a folder that has no size, up to one that a folder has already."""
         clusters: list[int] = []
