@@ -124,6 +124,16 @@ def test_the_daemon_shows_it_and_mounts_cards_in_it(box, slot, card, start):
     daemon.wait_for("Mounted")
 
 
+@pytest.mark.parametrize(
+    "files", [("build.prop", "mnt/a", "system/app/a"), ("system/lib/a",), ("init", "system/a")]
+)
+def test_a_root_is_known_by_any_of_its_marks(box, files):
+    images.make(box.images / "system.img", "ext4", files=dict.fromkeys(files, ""))
+    box.table("/dev/system /system ext4 ro wait\n")
+    box.mount_all().expect(0)
+    assert (box.root / files[-1]).exists()
+
+
 @pytest.mark.parametrize("files", [("build.prop", "system/bin/sh"), ("bin/sh", "system/other")])
 def test_a_plain_system_image_stays_at_system(box, files):
     images.make(box.images / "system.img", "ext4", files=dict.fromkeys(files, ""))

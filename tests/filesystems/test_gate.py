@@ -166,6 +166,15 @@ def made_by_its_own_tool(path, fs_type):
         run("mkudffs", images.blank(path, 8))
     elif fs_type == "iso9660":
         run("xorriso", "-as", "mkisofs", "-o", path, images.random_bytes(path.with_name("f"), 2))
+    elif fs_type == "cramfs":
+        (tree := path.with_name("tree")).mkdir()
+        images.random_bytes(tree / "f", 2)
+        run("mkfs.cramfs", tree, path)
+    elif fs_type == "hfsplus":  # xorriso can put one in a partition of an ISO image.
+        iso, file = path.with_name("iso"), images.random_bytes(path.with_name("f"), 2)
+        run("xorriso", "-as", "mkisofs", "-hfsplus", "-o", iso, file)
+        data = iso.read_bytes()
+        path.write_bytes(data[data.index(b"H+\0\4") - 1024 :])
     elif fs_type in ("erofs", "squashfs"):
         noise = images.random_bytes(path.with_name("f"), 2).read_bytes()
         images.make(path, fs_type, files={"f": noise})
@@ -174,7 +183,7 @@ def made_by_its_own_tool(path, fs_type):
     return path
 
 
-TYPES = "ext2 ext4 f2fs vfat exfat ntfs xfs btrfs erofs squashfs iso9660 udf"
+TYPES = "ext2 ext4 f2fs vfat exfat ntfs xfs btrfs erofs squashfs iso9660 udf hfsplus cramfs"
 
 
 @pytest.mark.parametrize("fs_type", TYPES.split())
@@ -211,6 +220,20 @@ def test_nothing_puts_ext4_s_panic_in_force(box, stored, field):
     assert {"errors=remount-ro", "errors=panic", "warn_on_error"} & set(options_in_force(box)) == {
         "errors=remount-ro"
     }
+
+
+def test_a_line_s_own_choice_overrides_the_superblock_s_panic(box):
+    images.debugfs(images.make(box.images / "a.img", "ext4"), "ssv mount_opts errors=panic")
+    box.table("/dev/a /a ext4 errors=continue wait\n")
+    box.mount_all().expect(0)
+    assert "errors=continue" in options_in_force(box)
+
+
+def test_an_rc_file_s_mount_puts_no_panic_in_force(box, start):
+    images.debugfs(images.make(box.images / "a.img", "ext4"), "ssv mount_opts errors=panic")
+    commands = "mount ext4 /dev/a /a noatime\n  mount ext4 /dev/a /a remount errors=panic"
+    start(None, "--rc", box.write("init.rc", f"on init\n  {commands}\n"), "--images", box.images)
+    assert "errors=remount-ro" in options_in_force(box)
 
 
 @pytest.mark.parametrize(

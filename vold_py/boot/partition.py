@@ -57,8 +57,6 @@ class Partition:
         existing = run.existing_mount(target)
         if existing and (already := self._already(span, existing)):
             return already
-        if existing and run.system_is_root and entry.place == "/" and is_on_our_loop(existing):
-            raise deviceless.occupied(entry, existing)
         with contextlib.ExitStack() as held:
             opened = self._encryption.open(held, span, existing, self._open)
             if isinstance(opened, Outcome):
@@ -117,6 +115,8 @@ class Partition:
         found = mount_at(placeholder.inner(target), read_mounts()) if waiting else existing
         device = nodes.device_of(found) if found else None
         if device is None or not span.is_under(device):
+            if self.run.system_is_root and self.entry.place == "/" and is_on_our_loop(existing):
+                raise deviceless.occupied(self.entry, existing)  # It is an earlier build.
             return None
         if waiting:
             return self._encryption.awaiting_file_password()

@@ -25,7 +25,8 @@ from vold_py.images.sources import Sources
 from vold_py.kernel.mountinfo import Mount, mount_at, read_mounts
 
 SYSTEM = "/system"
-_IN_A_SYSTEM = {"build.prop", "bin", "etc", "app", "priv-app", "framework", "lib", "lib64"}
+_IN_A_ROOT = {"mnt", "dev", "proc", "sys", "data"}
+_IN_A_SYSTEM = {"bin", "etc", "app", "priv-app", "framework", "lib", "lib64"}
 
 
 class SystemAsRoot:
@@ -65,9 +66,12 @@ class SystemAsRoot:
 
 
 def _is_root(top: Collection[str], in_system: Collection[str] | None) -> bool:
-    if in_system is None or "build.prop" in top:
+    if in_system is None:
         return False
-    return "init" in top or "init.rc" in top or not _IN_A_SYSTEM.isdisjoint(in_system)
+    if "init" in top or "init.rc" in top or "build.prop" in in_system:
+        return True
+    is_plain = "build.prop" in top and _IN_A_ROOT.isdisjoint(top)
+    return not (is_plain or _IN_A_SYSTEM.isdisjoint(in_system))
 
 
 def is_phone_root(directory: str) -> bool:
