@@ -35,9 +35,12 @@ def podman(box):
 
     podman("import", base_archive(), "localhost/base")
     build = ["--build-arg=BASE=localhost/base", "--network=host", "--format=docker", *LIMITS]
+    build.append("--layers=false")
     # The host may reach PyPI through a proxy with a certificate of its own.
-    build += ["--layers=false", f"--volume={CERTIFICATES}:/host.crt:ro", "--env=PIP_CERT=/host.crt"]
-    podman("build", *build, "-f", PROJECT / "init/Containerfile", "-t", "vold-py", PROJECT)
+    settings = box.write("pip.conf", "[global]\ncert = /host.crt\n")
+    build += [f"--volume={CERTIFICATES}:/host.crt:ro", f"--volume={settings}:/etc/pip.conf:ro"]
+    made = podman("build", *build, "-f", PROJECT / "init/Containerfile", "-t", "vold-py", PROJECT)
+    assert "Successfully installed" in made.stdout, made.stderr
     box.callback(wait_until, lambda: not at_work_in(box.path), "podman to finish")
     box.callback(podman, "rm", "--force", "--time=0", "--all")
     return podman
