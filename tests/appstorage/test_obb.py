@@ -159,3 +159,15 @@ def test_androids_encrypted_samples_show_the_files_of_their_plain_twins(box, slo
         for each in (name, twin):
             daemon.ok("obb", "unmount", f"/obb/{each}")
     box.assert_nothing_left()
+
+
+@pytest.mark.parametrize("sample", corpus("obb/[ot]*1.obb"))
+def test_androids_samples_show_what_mtools_finds_in_them(box, slot, start, sample):
+    shutil.copy(sample, box.root / "main.obb")
+    code, text = start(slot.line()).ask("obb", "mount", "/main.obb", "none", 0)
+    if sample.name in TWINS:
+        assert code == 402 and "may be encrypted" in text
+        return
+    environment = os.environ | {"MTOOLS_SKIP_CHECK": "1"}
+    run("mcopy", "-s", "-i", sample, "::*", box.images, env=environment)
+    assert tree(box.root / place_of("/main.obb")[1:]) == tree(box.images) != {}
