@@ -97,6 +97,9 @@ def test_partition_refuses_before_it_touches_the_card(box, card, start):
         )
         for label, slot in slots.items()
     )
+    early = box.slot().insert(card())
+    box.callback(os.close, os.open(early.node, os.O_RDONLY | os.O_EXCL))
+    table += early.line("early", more=ADOPTABLE)
     table += box.slot().line("empty", more=ADOPTABLE)
     daemon = start(table, "--no-automount", "--key-dir", box.path / "keys")
     daemon.settle()
@@ -112,6 +115,7 @@ def test_partition_refuses_before_it_touches_the_card(box, card, start):
         "one public": (400, "names one partition"),
         "locked public": (400, "write-protected"),
         "used public": (405, "in use"),
+        "early public": (405, "in use"),
         "small private": (400, "needs 26 MiB"),
     }
     if not mapper.is_available():
@@ -141,6 +145,7 @@ def test_partition_public_makes_one_fat_partition_of_every_volume(box, slot, car
     (row,) = table_of(image)["partitions"]
     assert (row["start"], row["type"], row["bootable"]) == (2048, "c", True)
     assert (row["start"] + row["size"]) * 512 == image.stat().st_size
+    assert "FAT32" in run("blkid", "-p", "-O1M", image).stdout
     assert "gpt" not in run("wipefs", image).stdout
     assert [(each["label"], each["state"]) for each in daemon.status()["volumes"]] == [
         ("sd", "Idle")
@@ -194,6 +199,8 @@ def test_dmsetup_opens_a_card_that_we_adopted(box, slot, card, start):
     assert daemon.ask("volume", "partition", "sd", "private")[0] == 400
     assert digest(image) == before
     keys.unlink()
+    # wipefs is the first to write.
+    box.shim("wipefs", f'test -s {keys}/expand_*.key && exec $real "$@"')
 
     daemon.ok("volume", "partition", "sd", "mixed", "25")
     rows = table_of(image)["partitions"]
@@ -224,3 +231,23 @@ def test_adopted_card_1(box, slot, start):
     daemon = start(slot.insert(image).line(), "--key-dir", fixtures / "adopted-v1-keys")
     assert not daemon.wait_for("Mounted")["read_only"]
     assert (box.root / "mnt/sd/file").read_text() == "kept since version 1\n"
+
+
+@pytest.mark.guest
+@pytest.mark.long
+def test_format_keeps_an_adopted_card_encrypted_whatever_its_sectors(box, slot, start):
+    image = images.blank(box.path / "card.img", 96)
+    run("losetup", "--sector-size=4096", slot.insert(image).node)
+    daemon = start(slot.line(more=ADOPTABLE), "--no-automount", "--key-dir", box.path / "keys")
+    daemon.wait_for("Idle")
+    daemon.ok("volume", "partition", "sd", "private")
+    assert "ext4 or f2fs" in daemon.ask("volume", "format", "sd", "vfat")[1]
+    for fs_type in ("f2fs", "ext4"):
+        daemon.ok("volume", "format", "sd", fs_type)
+        daemon.ok("volume", "mount", "sd")
+        volume = daemon.volume()
+        assert (volume["fs_type"], volume["encryption"]) == (fs_type, "adopted")
+        daemon.ok("volume", "unmount", "sd")
+    daemon.ok("volume", "partition", "sd", "public")
+    daemon.ok("volume", "mount", "sd")
+    assert (daemon.volume()["fs_type"], daemon.volume()["encryption"]) == ("vfat", None)

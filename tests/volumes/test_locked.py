@@ -7,7 +7,7 @@ import pytest
 from tests.harness import encrypted_cards, images
 from tests.harness.daemon import codes
 from tests.harness.encrypted_cards import PASSWORD
-from tests.harness.machine import digest, patch, run, wait_until
+from tests.harness.machine import PATIENCE, digest, patch, run, wait_until
 from vold_py.devices import mapper
 
 
@@ -73,7 +73,7 @@ def test_luks_opens_by_password_or_key_file_and_leaves_no_mapping(box, slot, sta
     daemon.ok("volume", "unmount", "sd")
     assert box.mappings() == [] and daemon.ask("volume", "mount", "sd")[0] == 400
 
-    box.write(f"keys/{uuid}.key", f"{PASSWORD}\n")
+    box.write(f"keys/{uuid}.key", f"\ufeff{PASSWORD}\r\n")
     daemon.ok("volume", "mount", "sd")
     assert [(top / name).read_text() for name in ("file", "new")] == ["kept", "written"]
     slot.pull()
@@ -116,3 +116,18 @@ def test_a_wrong_bitlocker_password_is_told_from_damage(box, slot, card, start):
     assert code == 400 and "the password is wrong" in text and digest(stick) == before
     daemon.ok("volume", "unlock", "sd", PASSWORD)
     assert not daemon.volume()["read_only"]
+
+
+@pytest.mark.guest
+@pytest.mark.long
+def test_a_mapping_that_a_killed_daemon_left_does_not_keep_the_stick_busy(box, slot, start):
+    image, uuid = luks_with_files(box, 2)
+    keys = box.write(f"keys/{uuid}.key", PASSWORD).parent
+    shim = box.shim("cryptsetup", '$real "$@"; kill -KILL $PPID')
+    start(slot.insert(image).line(), "--key-dir", keys, wait=False).process.wait(PATIENCE)
+    assert len(box.mappings()) == 1
+    shim.unlink()
+    daemon = start(slot.line(), "--key-dir", keys)
+    daemon.wait_for("Mounted")
+    daemon.stop()
+    box.assert_nothing_left()

@@ -12,7 +12,7 @@ import structlog
 from vold_py.control.protocol import Reply, failure
 from vold_py.errors import FAILURES, BusyError, UsageError, VoldError
 from vold_py.threads import in_thread
-from vold_py.volumes import partitioning, sharing
+from vold_py.volumes import partitioning, requests, sharing
 from vold_py.volumes.job import Job
 from vold_py.volumes.manager import VolumeManager
 from vold_py.volumes.states import State
@@ -37,6 +37,7 @@ async def handle(manager: VolumeManager, words: Sequence[str]) -> list[Reply]:
         case ["unlock", name, *password] if len(password) <= 1:
             volume, device = await manager.lookup(name)
             secret = os.fsencode(password[0]) if password else None
+            requests.refuse_if_passed_over(manager, volume)
             await volume.mount(password=secret, device=device)
         case ["partition", name, *layout] if (percent := _public_percent(layout)) is not None:
             await _partition(manager, manager.find(name), percent)
@@ -114,6 +115,7 @@ def _whole_disk(manager: VolumeManager, volume: Volume, needed: State) -> list[V
 
 
 async def _partition(manager: VolumeManager, volume: Volume, percent: int) -> None:
+    requests.refuse_if_passed_over(manager, volume)
     partitioning.require_adoptable(_job_of(volume), percent)
     await _together(
         _whole_disk(manager, volume, State.Idle),
@@ -137,6 +139,7 @@ async def _share(manager: VolumeManager, volume: Volume) -> None:
     from vold_py.devices import gadget
 
     gadget.require()
+    requests.refuse_if_passed_over(manager, volume)
     whole = sharing.is_whole(_job_of(volume))
     # A gadget cannot gain a drive later, so it gets one for each card that might be shared too.
     jobs = filter(None, (each.job for each in manager.volumes()))

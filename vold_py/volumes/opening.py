@@ -3,6 +3,7 @@
 A mapping removes itself at its last close, so an unmount, a pull or a SIGKILL leaves none.
 """
 
+import codecs
 import contextlib
 import errno
 import os
@@ -194,8 +195,9 @@ def _open_locked(
             if names:
                 hint += f", and so does the key file {_where(job, names[0])}"
             raise VoldError(f"it is locked with {kind}", hint=hint, errno=errno.ENOKEY)
-        # To cryptsetup a key file's last newline is part of the key, but an editor adds one.
-        secrets = list(dict.fromkeys([key, key.removesuffix(b"\n").removesuffix(b"\r")]))
+        # To cryptsetup every byte is part of the key, but an editor adds a newline, or a BOM.
+        typed = key.removeprefix(codecs.BOM_UTF8).removesuffix(b"\n").removesuffix(b"\r")
+        secrets = list(dict.fromkeys([key, typed]))
         what = f"the key in {_where(job, name)}"
     read_only = _prepare(job, node, read_only)
     with contextlib.ExitStack() as stack:

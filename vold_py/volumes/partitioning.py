@@ -161,7 +161,8 @@ def _fill(job: Job, parts: list[Part], key: bytes) -> None:
                 make_filesystem(formatter(part.fs_type), plain)
             block.flush(node)
         elif part.fs_type:
-            make_filesystem(formatter(part.fs_type), node)
+            fs_type = "fat32" if part.fs_type == "vfat" else part.fs_type
+            make_filesystem(formatting.formatter_for(fs_type, made[number]), node)
     job.disk.require_present()
 
 
