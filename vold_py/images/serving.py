@@ -164,7 +164,7 @@ def _spawn(state: str, alive: int) -> int:
     """A new interpreter: a fork would keep the memory, and the locks, of whoever called."""
     package = os.path.dirname(os.path.dirname(os.path.dirname(os.path.abspath(__file__))))
     path = [package, *(each for each in sys.path if os.path.isabs(each) and each != os.getcwd())]
-    # Without these, glibc keeps freed units in a heap for each thread.
+    # Otherwise glibc keeps freed units in a heap for each thread.
     tuning = {"MALLOC_ARENA_MAX": "1"}
     with inheritance.spawning():
         pid = os.posix_spawn(
@@ -276,9 +276,9 @@ def retire(state: str) -> bool:
         return False
     with contextlib.suppress(FileNotFoundError):
         names = os.listdir(state)
-        bulk = (PLAN, WRITES, MOUNT, _ALIVE, *(() if _loops_in(state) else (spool.PREFIX,)))
+        bulk = (PLAN, WRITES, MOUNT, *(() if _loops_in(state) else (spool.PREFIX,)))
         # A file of someone else's says that the download may still be open, read in place.
-        others = [name for name in names if not name.startswith((*bulk, LOG, SOURCE))]
+        others = [name for name in names if not name.startswith((*bulk, LOG, _ALIVE, SOURCE))]
         with contextlib.suppress(OSError):
             _clear(state, [name for name in names if name.startswith(bulk) or not others])
     return True

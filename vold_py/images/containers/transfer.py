@@ -24,7 +24,7 @@ def images(files: Files) -> Iterator[Image]:
         try:
             new, size = parse(text_of(listing), listing.origin)
             if blocks:
-                yield Image(name, blocks.origin, _image(blocks, new, size))
+                yield Image(name, blocks.origin, _image(blocks, listing, new, size))
             else:
                 yield _lacking(name, _BLOCKS, listing)
         except FAILURES as error:
@@ -64,7 +64,7 @@ def parse(text: str, origin: str) -> tuple[list[Range], int]:
     return found["new"], size
 
 
-def _image(blocks: Member, new: list[Range], size: int) -> Data:
+def _image(blocks: Member, listing: Member, new: list[Range], size: int) -> Data:
     runs, offset = [], 0
     for start, end in new:
         runs.append(Run(start, end - start, blocks.data, offset))
@@ -78,7 +78,7 @@ def _image(blocks: Member, new: list[Range], size: int) -> Data:
         if stored < offset:
             raise truncated(blocks.origin, f"it has {stored} bytes, and its list needs {offset}")
         if stored > offset:
-            raise truncated(f"the list of {blocks.origin}", f"it places {offset} bytes of {stored}")
+            raise truncated(listing.origin, f"it places {offset} bytes of {stored}")
         return image
 
-    return Later(make, [blocks.data], image.size, image.head)
+    return Later(make, [blocks.data, listing.data], image.size, image.head)
