@@ -34,7 +34,7 @@ PIECE = re.compile(
     r"(?P<stem>.+?)(?:[._]sparsechunk\.?|\.)(?P<number>\d{1,4})(?:\.[0-9a-f]{6,})?(?:\.img)?"
 )
 _HEADER = struct.Struct("<4s4H4I")
-_USUAL_FIELDS = struct.pack("<4HI", 1, 0, 28, 12, 4096)
+_USUAL_START = struct.pack("<4s4HI", MAGIC, 1, 0, 28, 12, 4096)
 _CHUNK = struct.Struct("<H2xII")
 _RAW, _FILL, _DONT_CARE, _CRC32 = 0xCAC1, 0xCAC2, 0xCAC3, 0xCAC4
 _SIGNATURE_SIZE = 8 << 10
@@ -69,7 +69,8 @@ class _Piece(NamedTuple):
 
 def holds(start: bytes) -> bool:
     """One whose magic number is damaged counts, so that it is not taken for a raw image."""
-    return start.startswith(MAGIC) or start.startswith(_USUAL_FIELDS, len(MAGIC))
+    alike = sum(ours == usual for ours, usual in zip(start, _USUAL_START, strict=False))
+    return start.startswith(MAGIC) or alike >= len(_USUAL_START) - 3
 
 
 def _damaged(origin: str, why: str) -> MediaError:
