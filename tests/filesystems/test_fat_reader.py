@@ -9,7 +9,7 @@ import stat
 import pytest
 
 from tests.harness import fat_oddities, images
-from tests.harness.machine import digest, need, run, wait_until
+from tests.harness.machine import digest, run, wait_until
 from vold_py.filesystems import drivers
 from vold_py.filesystems.fat_server import Operations
 from vold_py.kernel import block, holders, syscalls
@@ -127,7 +127,8 @@ def test_damage_gives_errors_and_never_a_crash_or_a_hang(tmp_path):
 
 @pytest.fixture
 def served(box, slot):
-    need(not syscalls.has_driver("vfat"), "a kernel without vfat")
+    if syscalls.has_driver("vfat"):
+        pytest.skip("this kernel has vfat, so no helper is used")
     files = fat_oddities.FILES | {".ANDROID_SECURE/app": b""}
     slot.insert(images.make(box.path / "a.img", "vfat", files=files, label="A LABEL"))
     return slot

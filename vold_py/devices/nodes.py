@@ -9,6 +9,7 @@ from collections.abc import Iterator
 
 from vold_py.devices import sysfs
 from vold_py.devices.sysfs import BlockDevice
+from vold_py.kernel import block
 from vold_py.kernel.mountinfo import Mount
 
 
@@ -44,6 +45,13 @@ def node(name: str, dev: int, kind: int = stat.S_IFBLK) -> contextlib.AbstractCo
 
 def node_of(device: BlockDevice) -> contextlib.AbstractContextManager[str]:
     return node(device.name, device.dev)
+
+
+def is_claimed(device: BlockDevice) -> bool:
+    """As `block.is_claimed`. One that has gone is not."""
+    with contextlib.suppress(OSError), node_of(device) as path:
+        return block.is_claimed(path)
+    return False
 
 
 def device_named(path: str) -> BlockDevice | None:

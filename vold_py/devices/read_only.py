@@ -112,9 +112,5 @@ def release(device: BlockDevice) -> None:
         if keeper.mark_on(f"/sys{each.devpath}"):
             with contextlib.suppress(OSError), nodes.node_of(each) as node, _locked(node) as folder:
                 mark = keeper.mark_on(folder)
-                if mark and not (mark.startswith(_medium(node)) and _is_claimed(node)):
+                if mark and not (mark.startswith(_medium(node)) and nodes.is_claimed(each)):
                     _clear(node, folder)
-
-
-def _is_claimed(node: str) -> bool:
-    return bool(block.size_of(node)) and block.is_claimed(node)

@@ -5,7 +5,6 @@ partitions. It does not pass through a loop device, in either direction. So each
 this one is followed down, and from every level each other loop device is followed up.
 """
 
-import contextlib
 import os
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -13,7 +12,6 @@ from typing import NamedTuple
 from vold_py.devices import nodes, sysfs
 from vold_py.devices.loop import Attachment, LoopPool, attachment_of
 from vold_py.devices.sysfs import BlockDevice
-from vold_py.kernel import block
 
 
 class _Range(NamedTuple):
@@ -36,16 +34,10 @@ def _start(device: BlockDevice) -> int:
     return int(device.read("start") or 0) * 512
 
 
-def _is_claimed(device: BlockDevice) -> bool:
-    with contextlib.suppress(OSError), nodes.node_of(device) as node:
-        return block.is_claimed(node)
-    return False
-
-
 def _claimed(disk: BlockDevice, wanted: _Range) -> list[BlockDevice]:
-    if not _is_claimed(disk):
+    if not nodes.is_claimed(disk):
         return []
-    busy = list(filter(_is_claimed, disk.partitions()))
+    busy = list(filter(nodes.is_claimed, disk.partitions()))
     # A claim on the disk shows on every partition, and covers the gaps between them too.
     if not busy or disk.holders():
         return [disk]
