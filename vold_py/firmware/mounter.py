@@ -84,4 +84,5 @@ class Mounter:
 
     def explained(self, failure: str) -> str:
         """The kernel has only EIO for a block that the server found damaged."""
-        return "; ".join([failure, *serving.failures(self._state)[-2:]])
+        causes = (cause for cause in serving.failures(self._state)[-2:] if cause not in failure)
+        return "; ".join([failure, *causes])
