@@ -52,7 +52,9 @@ def test_the_server_is_gone_after_close_however_it_ended(phone, ota, killed):
     assert servers() == []
 
 
-@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM])
+@pytest.mark.parametrize(
+    "number", [signal.SIGKILL, pytest.param(signal.SIGTERM, marks=pytest.mark.long)]
+)
 @pytest.mark.parametrize("call", ["serving.begin", "Tree.assemble", "syscalls.umount2"])
 def test_an_open_that_was_killed_leaves_nothing_after_close(phone, box, ota, call, number):
     fault = box.fault(

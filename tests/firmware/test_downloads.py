@@ -24,6 +24,8 @@ from tests.harness.phones import (
 from vold_py.kernel.paths import Root
 
 NOISE = random.Random(1).randbytes(300_000)
+VARIANTS = ("samsung-unzipped", "motorola-flashfile", "super-pieces", "ufs", "renamed")
+"""Of a kind that is here in another shape."""
 
 
 @pytest.fixture(scope="module")
@@ -37,7 +39,10 @@ def built(tmp_path_factory):
     return system, vendor, image_of(system, kib=2048), packed + bytes(-len(packed) % 8192)
 
 
-@pytest.mark.parametrize("kind", downloads.KINDS)
+@pytest.mark.parametrize(
+    "kind",
+    [pytest.param(k, marks=pytest.mark.long) if k in VARIANTS else k for k in downloads.KINDS],
+)
 def test_it_opens_and_its_files_equal_the_source_trees(phone, box, kind, request):
     system, vendor, *partitions = request.getfixturevalue("built")
     source = downloads.make(kind, box.images, *partitions)

@@ -128,11 +128,16 @@ def test_a_line_for_the_root_is_systems_own_or_has_system_inside_it(phone, root,
     assert phone.read(name) == "system"
 
 
-def test_a_journal_on_another_device_is_not_opened(phone, box):
+@pytest.mark.parametrize("named_in", ["a field", "the options"])
+def test_a_journal_on_another_device_is_not_opened(phone, box, named_in):
     journal = images.blank(box.path / "journal.img", 8)
     run("mke2fs", "-qF", "-b4096", "-O", "journal_dev", journal)
-    options = ["-b4096", "-J", f"device={box.slot().insert(journal).node}"]
-    images.make(box.images / "system.img", "ext4", files={"name": "system"}, options=options)
+    node = box.slot().insert(journal).node
+    system = images.make(
+        box.images / "system.img", "ext4", options=["-b4096", "-J", f"device={node}"]
+    )
+    if named_in == "the options":
+        images.debugfs(system, "ssv journal_dev 0", f"ssv mount_opts journal_path={node}")
     before = digest(journal)
     phone.open().expect(0)
     assert "norecovery" in box.mount("/system").super_options

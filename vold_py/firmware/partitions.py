@@ -60,9 +60,9 @@ class _Found(NamedTuple):
 
 def harmless_entry(source: str, fs_type: str, head: bytes) -> Entry:
     """`head` is the image's first 2 KiB."""
-    # An ext superblock can name any device by its number, as the home of its journal.
-    external_journal = fs_type.startswith("ext") and field(head, 1024 + 228)
-    words = "noload" if external_journal else ""
+    # An ext journal that is in no inode is on whatever device the superblock or its options name.
+    has_journal, journal_inode = field(head, 1024 + 92) & 0x4, field(head, 1024 + 224)
+    words = "noload" if fs_type.startswith("ext") and has_journal and not journal_inode else ""
     return Entry(0, source, "", fs_type, MS_RDONLY | HARMLESS, words, {})
 
 
