@@ -4,10 +4,11 @@ import contextlib
 import os
 from typing import TYPE_CHECKING
 
-from vold_py.devices.sysfs import BlockDevice
+from vold_py.devices.sysfs import BlockDevice, format_dev
 from vold_py.errors import FAILURES
 from vold_py.filesystems import gate
 from vold_py.kernel import block
+from vold_py.volumes.naming import NODES
 
 if TYPE_CHECKING:
     from vold_py.volumes.job import Job
@@ -43,6 +44,32 @@ def refuse_if_shared(device: BlockDevice) -> None:
         gadget.refuse_if_exported(device)
 
 
+def _note(job: "Job") -> str:
+    """It outlasts the daemon, as the nodes do not.
+
+    Its lines are the diskseq of the card that was lent, then each partition checked since.
+    """
+    return job.site.root.resolve(f"{NODES}.lent-{format_dev(job.disk.dev)}")
+
+
+def _note_lent(job: "Job") -> None:
+    with open(_note(job), "w") as note:
+        note.write(f"{job.disk.diskseq}\n")
+
+
+def needs_check(job: "Job", device: BlockDevice) -> bool:
+    """Whether a USB host has had it since its last mount."""
+    with contextlib.suppress(OSError, ValueError), open(_note(job)) as note:
+        diskseq, *checked = note.read().splitlines()
+        return diskseq == job.disk.diskseq and str(device.partition_number) not in checked
+    return False
+
+
+def note_checked(job: "Job", device: BlockDevice) -> None:
+    with contextlib.suppress(OSError), open(_note(job), "a") as note:
+        note.write(f"{device.partition_number}\n")
+
+
 def share(job: "Job", drives: int) -> None:
     from vold_py.devices import gadget
     from vold_py.volumes import examining, recovery
@@ -58,6 +85,7 @@ def share(job: "Job", drives: int) -> None:
     gate.require_free(node)
     block.flush(node)
     read_only = job.spec.entry.read_only or bool(examining.why_never_written(job, layout, device))
+    _note_lent(job)
     gadget.export(node, read_only=read_only, drives=drives)
 
 
@@ -65,6 +93,7 @@ def unshare(job: "Job", *, force: bool) -> None:
     from vold_py.devices import gadget
 
     devices = _overlapping(job)
+    _note_lent(job)  # It may be another program that shared it.
     gadget.withdraw(devices, force=force)
     # A disk and each of its partitions have a cache of their own, and the host wrote through one.
     for device in devices:
