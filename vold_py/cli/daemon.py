@@ -60,6 +60,8 @@ def run(args: argparse.Namespace) -> int:
 
     # structlog imports rich wherever it finds it, for tracebacks: megabytes that we would not use.
     sys.modules.setdefault("rich", None)  # type: ignore[arg-type]
+    # asyncio imports ssl, and so OpenSSL, but does without it. The daemon speaks no TLS.
+    sys.modules.setdefault("ssl", None)  # type: ignore[arg-type]
     from vold_py import log
 
     file = log.LogFile(args.log_file) if args.log_file and not args.dry_run else None
