@@ -9,7 +9,7 @@ import itertools
 import os
 import queue
 import threading
-from collections import OrderedDict
+from collections import OrderedDict, deque
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
@@ -17,9 +17,11 @@ from vold_py.errors import FAILURES, VoldError
 from vold_py.images.data import Data, truncated
 
 MAX_UNIT = 16 << 20
+_USUAL_UNIT = 4 << 20
 _CACHE_BYTES = 112 << 20
 _AHEAD_BYTES = 8 << 20
 _MOST_THREADS = 4
+_RECENT = 32
 
 
 class Unit(NamedTuple):
@@ -53,22 +55,26 @@ class Packed(Data):
         parts = []
         while offset < end:
             start = self._starts[index]
-            parts.append(self._fetch(index)[offset - start : end - start])
+            slot = self._fetch(index)
+            parts.append(slot.content()[offset - start : end - start])
+            slot.given += len(parts[-1])
+            if slot.given - len(parts[-1]) < slot.size <= slot.given:
+                _cache.spent(self, index)
             index += 1
             offset = self._starts[index]
         return b"".join(parts)
 
-    def _fetch(self, index: int) -> bytes:
+    def _fetch(self, index: int) -> "_Slot":
         slot = _cache.slot(self, index)
-        if not slot.was_read:
-            slot.was_read = True
+        if not slot.given:
+            _cache.note_read(self, index)
             # Each unit that was read on the way here earns one more ahead.
             for step in range(1, len(self._units) - index):
                 far = self._starts[index + step + 1] - self._starts[index + 1] > _AHEAD_BYTES
                 if far or not _cache.was_read(self, index - step):
                     break
                 _cache.prefetch(self, index + step)
-        return slot.content()
+        return slot
 
     def unit_size(self, index: int) -> int:
         return self._units[index].size
@@ -92,7 +98,9 @@ class _Slot:
 
     def __init__(self, packed: Packed, index: int) -> None:
         self.size = packed.unit_size(index)
-        self.was_read = False
+        # Unpacking a large unit takes as much again, which the cache has to leave free.
+        self.cost = self.size if self.size <= _USUAL_UNIT else 2 * self.size
+        self.given = 0
         self._packed = packed
         self._index = index
         self._content: bytes | VoldError | OSError | None = None
@@ -123,6 +131,7 @@ class _Cache:
 
     def reset(self) -> None:
         self._slots: OrderedDict[tuple[Packed, int], _Slot] = OrderedDict()
+        self._recent: deque[tuple[Packed, int]] = deque(maxlen=_RECENT)
         self._bytes = 0
         self._lock = threading.Lock()
         self._wanted: queue.SimpleQueue[_Slot] = queue.SimpleQueue()
@@ -134,14 +143,24 @@ class _Cache:
                 self._slots.move_to_end((packed, index))
                 return slot
             slot = self._slots[packed, index] = _Slot(packed, index)
-            self._bytes += slot.size
+            self._bytes += slot.cost
             while self._bytes > _CACHE_BYTES:
-                self._bytes -= self._slots.popitem(last=False)[1].size
+                self._bytes -= self._slots.popitem(last=False)[1].cost
             return slot
 
+    def spent(self, packed: Packed, index: int) -> None:
+        """All of it has been read, and so is in the kernel's cache: it is the first to go."""
+        with self._lock:
+            if (packed, index) in self._slots:
+                self._slots.move_to_end((packed, index), last=False)
+
+    def note_read(self, packed: Packed, index: int) -> None:
+        with self._lock:
+            self._recent.append((packed, index))
+
     def was_read(self, packed: Packed, index: int) -> bool:
-        slot = self._slots.get((packed, index))
-        return bool(slot and slot.was_read)
+        with self._lock:
+            return (packed, index) in self._recent
 
     def prefetch(self, packed: Packed, index: int) -> None:
         if (packed, index) in self._slots or self._wanted.qsize() > 4 * _MOST_THREADS:
@@ -159,6 +178,7 @@ class _Cache:
     def forget(self) -> None:
         with self._lock:
             self._slots.clear()
+            self._recent.clear()
             self._bytes = 0
 
 
