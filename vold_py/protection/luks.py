@@ -4,7 +4,6 @@ Passwords reach cryptsetup through descriptors, never through its arguments or a
 """
 
 import contextlib
-import hashlib
 import json
 import os
 import re
@@ -84,6 +83,8 @@ def read_header(location: Span) -> Header | None:
 
 
 def _parse(raw: bytes) -> Header:
+    import hashlib  # OpenSSL is megabytes that an idle daemon does without.
+
     def text(offset: int, size: int) -> str:
         return raw[offset : offset + size].split(b"\0")[0].decode("ascii", "replace")
 
