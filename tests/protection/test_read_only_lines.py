@@ -31,6 +31,15 @@ def as_devices(box):
     return files
 
 
+def assert_unchanged_by(box, daemon, files, before, *command):
+    """Neither by the mount, nor by a command that would write, nor by the unmount."""
+    assert list(map(digest, files)) == before
+    code, text = daemon.ask("cryptfs", *command)
+    box.umount_all().expect(0)
+    assert list(map(digest, files)) == before
+    assert (code, "is read-only" in text) == (400, True)
+
+
 @pytest.mark.guest
 @pytest.mark.parametrize("devices", [pytest.param(False, marks=pytest.mark.long), True])
 def test_block_encryption(box, start, devices):
@@ -49,10 +58,7 @@ def test_block_encryption(box, start, devices):
     daemon.ok("cryptfs", "mountdefaultencrypted")
     assert ((box.root / "data/file").read_text(), box.mount("/data").read_only) == (CONTENT, True)
     assert daemon.ok("cryptfs", "verifypw", "default_password") == "0"
-    code, text = daemon.ask("cryptfs", "changepw", "pin", "1234")
-    assert (code, "is read-only" in text) == (400, True)
-    box.umount_all().expect(0)
-    assert list(map(digest, files)) == before
+    assert_unchanged_by(box, daemon, files, before, "changepw", "pin", "1234")
 
 
 @pytest.mark.parametrize("devices", [False, True])
@@ -75,7 +81,4 @@ def test_file_encryption(box, start, devices):
     assert daemon.ok("cryptfs", "checkpw", "1234") == "0"
     daemon.ok("cryptfs", "restart")
     assert (box.root / "data/media/file").read_text() == CONTENT
-    code, text = daemon.ask("cryptfs", "changepw", "default")
-    assert (code, "is read-only" in text) == (400, True)
-    box.umount_all().expect(0)
-    assert list(map(digest, files)) == before
+    assert_unchanged_by(box, daemon, files, before, "changepw", "default")
