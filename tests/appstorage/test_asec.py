@@ -132,6 +132,15 @@ def test_bad_requests_change_nothing(box, slot, start):
     box.assert_nothing_left()
 
 
+def test_none_is_made_where_data_is_not_mounted(box, start):
+    """It would be hidden by the partition, or dropped with the tmpfs that stands in for it."""
+    images.random_bytes(box.images / "userdata.img", 2)
+    daemon = start("/dev/userdata /data ext4 rw encryptable=footer\n", "--images", box.images)
+    assert box.mount("/data").fs_type == "tmpfs"
+    code, text = daemon.ask("asec", "create", "app", 1, "ext4", "none", 0, 0)
+    assert (code, "not mounted" in text, os.listdir(box.root / "data")) == (400, True, [])
+
+
 @pytest.mark.guest
 def test_twofish_containers_on_a_fat_card_open_with_dmsetup(box, slot, card, start):
     daemon = start(slot.insert(card("vfat")).line())

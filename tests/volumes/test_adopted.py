@@ -131,6 +131,29 @@ def test_partition_refuses_before_it_touches_the_card(box, card, start):
     assert daemon.ask("volume", "partition", "sd", "public")[0] == 405
 
 
+def test_no_key_is_kept_where_it_would_be_dropped(box, slot, card, start):
+    """Android's own place for it, on a /data that is locked, and then under a checkpoint."""
+    image, data = card(mib=32), images.random_bytes(box.images / "userdata.img", 2)
+    provisional = box.path / "provisional"
+    env = box.fault(
+        "import os\nfrom vold_py.boot.checkpoint import Live\n"
+        f"Live.is_provisional = property(lambda _: os.path.exists('{provisional}'))"
+    )
+    table = "/dev/userdata /data ext4 rw encryptable=footer,checkpoint=block\n"
+    table += slot.insert(image).line(more=ADOPTABLE)
+    options = ["--images", box.images, "--no-automount", "--key-dir", box.root / "data/misc/vold"]
+    daemon, before = start(table, *options, env=env), digest(image)
+    daemon.wait_for("Idle")
+    assert "which is not mounted" in daemon.ask("volume", "partition", "sd", "private")[1]
+    box.umount_all().expect(0)
+    images.make(data, "ext4")
+    daemon.ok("storage", "mountall")
+    provisional.touch()
+    assert "under a checkpoint" in daemon.ask("volume", "partition", "sd", "mixed", "10")[1]
+    assert (digest(image), os.listdir(box.root / "data")) == (before, ["lost+found"])
+    daemon.ok("volume", "partition", "sd", "public")
+
+
 def test_partition_public_makes_one_fat_partition_of_every_volume(box, slot, card, start):
     parts = {1: (BASIC_DATA, card()), 2: (BASIC_DATA, card())}
     image = images.disk(box.path / "card.img", parts, scheme="gpt")

@@ -91,6 +91,7 @@ def _require_writing_driver(host: Host, fs_type: str) -> None:
 
 def _folder(host: Host, *, external: bool) -> str:
     if not external:
+        host.require_mounted(_INTERNAL)
         make_directory(host.root, os.path.dirname(_INTERNAL))
         os.makedirs(host.root.resolve(_INTERNAL), 0o700, exist_ok=True)
         return host.root.resolve(_INTERNAL)

@@ -44,6 +44,8 @@ class Host(NamedTuple):
     repair: str
     is_slot: Callable[[str], bool]
     """Tells by DEVPATH the loop devices that are card slots."""
+    require_mounted: Callable[[str], None]
+    """Raises if a path in the tree belongs on a boot partition that is not there."""
 
 
 class Container(NamedTuple):

@@ -11,6 +11,8 @@ import structlog
 
 from vold_py.control.protocol import Reply, failure
 from vold_py.errors import FAILURES, BusyError, UsageError, VoldError
+from vold_py.kernel.mountinfo import is_within
+from vold_py.startup.boot_mounts import BootMounts
 from vold_py.threads import in_thread
 from vold_py.volumes import partitioning, requests, sharing
 from vold_py.volumes.job import Job
@@ -32,7 +34,7 @@ _USAGE = {
 Work = Callable[[Job], None]
 
 
-async def handle(manager: VolumeManager, words: Sequence[str]) -> list[Reply]:
+async def handle(manager: VolumeManager, boot: BootMounts, words: Sequence[str]) -> list[Reply]:
     match words:
         case ["unlock", name, *password] if len(password) <= 1:
             volume, device = await manager.lookup(name)
@@ -40,6 +42,8 @@ async def handle(manager: VolumeManager, words: Sequence[str]) -> list[Reply]:
             requests.refuse_if_passed_over(manager, volume)
             await volume.mount(password=secret, device=device)
         case ["partition", name, *layout] if (percent := _public_percent(layout)) is not None:
+            if percent < 100:
+                await _require_place_for_key(boot, manager.site.settings.key_dir)
             await _partition(manager, manager.find(name), percent)
         case ["forget_partition", guid]:
             await _forget(manager.site.settings.key_dir, guid)
@@ -112,6 +116,12 @@ def _whole_disk(manager: VolumeManager, volume: Volume, needed: State) -> list[V
             who = "it" if each is volume else f"{each.spec.label}, on the same disk,"
             raise BusyError(f"{who} is {each.state.name}, not {needed.name}", hint=hint)
     return volumes
+
+
+async def _require_place_for_key(boot: BootMounts, key_dir: str | None) -> None:
+    root = boot.settings.root.directory
+    if key_dir and is_within(path := os.path.realpath(key_dir), root):
+        await boot.require_fit_for_keys(f"/{os.path.relpath(path, root)}")
 
 
 async def _partition(manager: VolumeManager, volume: Volume, percent: int) -> None:

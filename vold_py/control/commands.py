@@ -111,7 +111,7 @@ class Commands:
 
         if words[0] == "share":
             self._cable.watch()
-        return await card_commands.handle(self._manager, words)
+        return await card_commands.handle(self._manager, self._boot_mounts, words)
 
     async def _share(self, words: Sequence[str]) -> list[Reply]:
         from vold_py.devices import gadget
@@ -138,6 +138,7 @@ class Commands:
             site.settings.fuse_vfat,
             site.settings.repair,
             lambda devpath: any(line.matches(devpath) for line in lines),
+            self._boot_mounts.require_mounted,
         )
         return await container_commands.handle(host, family, words)
 

@@ -108,14 +108,22 @@ class BootMounts:
         """Those of every table, each with its table's path."""
         return [(path, step) for path in self.tables for step in self.steps_within(path, "/")]
 
+    def _steps_above(self, directory: str) -> list[Step]:
+        return [step for _, step in self.steps() if is_within(normal_path(directory), step.place)]
+
     def require_mounted(self, directory: str) -> None:
         """What is written where a partition belongs would be hidden once that is mounted."""
         mounts = read_mounts()
-        for _, step in self.steps():
-            if is_within(normal_path(directory), step.place):
-                found = mount_at(self.settings.root.resolve(step.place), mounts)
-                if found is None or placeholder.is_one(found):
-                    raise UsageError(f"{directory} lies in {step.place}, which is not mounted")
+        for step in self._steps_above(directory):
+            found = mount_at(self.settings.root.resolve(step.place), mounts)
+            if found is None or placeholder.is_one(found):
+                raise UsageError(f"{directory} lies in {step.place}, which is not mounted")
+
+    async def require_fit_for_keys(self, directory: str) -> None:
+        """A key that is dropped takes with it all that was written under it."""
+        self.require_mounted(directory)
+        steps = self._steps_above(directory)
+        await self.beside(lambda run: _require_none_provisional(run, steps))
 
     def steps_within(self, path: str, place: str) -> list[Step]:
         return make_plan(self.tables.within(path, place), self.settings, self.properties).steps
@@ -144,10 +152,9 @@ class BootMounts:
         undone: list[Step] = []
 
         def unmount(run: Run) -> None:
+            if not dropping:
+                _require_none_provisional(run, steps)
             provisional = [step for step in steps if _is_provisional(run, step)]
-            if provisional and not dropping:
-                message = f"{provisional[0].place} is under a checkpoint, which an unmount drops"
-                raise BusyError(message, hint="commit or abort it first")
             for step in reversed(steps):
                 try:
                     if umount_all.unmount_step(run, step):
@@ -279,6 +286,13 @@ def _is_provisional(run: Run, step: Step) -> bool:
     from vold_py.boot import checkpoint
 
     return checkpoint.look(run, step.lines).is_provisional
+
+
+def _require_none_provisional(run: Run, steps: list[Step]) -> None:
+    for step in steps:
+        if _is_provisional(run, step):
+            message = f"{step.place} is under a checkpoint, which an unmount drops"
+            raise BusyError(message, hint="commit or abort it first")
 
 
 def _progress_log() -> Progress:

@@ -239,6 +239,7 @@ class Cryptfs:
 
     async def _encryptfstab(self, device: str, place: str, fs_type: str | None) -> int:
         path, step, entry = self._with_key_directory(place)
+        await self._boot_mounts.require_fit_for_keys(entry.text("keydirectory"))
         beside, progress = self._boot_mounts.beside, self._progress()
         to_format = await beside(lambda run: metadata.plan(run, step, entry, device, fs_type))
         async with self._boot_mounts.unmounted(path, step.place):
