@@ -1,4 +1,4 @@
-"""cryptsetup, made quick enough for the guest."""
+"""cryptsetup, made quick enough for the guest, and a kill at the worst moment for a mapping."""
 
 
 def cheapen(box):
@@ -15,3 +15,21 @@ def cheapen(box):
     done
     exec $real "$@" """
     box.shim("cryptsetup", script)
+
+
+def killed_with_a_new_mapping(box):
+    """An environment in which, once `fuse` exists, a mapping's maker dies before it holds it."""
+    return box.fault(f"""
+import os, signal
+from vold_py.devices import mapper
+
+first, held = os.getpid(), mapper.held
+
+def fused(name):
+    if os.path.exists("{box.path}/fuse"):
+        for pid in (first, os.getpid()):
+            os.kill(pid, signal.SIGKILL)
+    return held(name)
+
+mapper.held = fused
+""")

@@ -6,7 +6,7 @@ import psutil
 import pytest
 
 from tests.harness import images
-from tests.harness.cryptsetup import cheapen
+from tests.harness.cryptsetup import cheapen, killed_with_a_new_mapping
 from tests.harness.images import MIB
 from tests.harness.machine import digest, run, wait_until
 
@@ -129,3 +129,15 @@ def test_a_kill_in_the_middle_is_finished_by_the_next_mount_all(box, start, imag
     wait_until(lambda: len(box.loops()) == 1, "all but /metadata's loop device to go")
     assert "is now finished" in box.mount_all().expect(4)["/data"]["detail"]
     assert (box.root / "data/big").read_bytes() == content
+
+
+@pytest.mark.guest
+@pytest.mark.long
+def test_a_kill_as_it_is_opened_does_not_keep_the_partition_busy(box, start, image):
+    daemon = start(TABLE, "--images", box.images, env=killed_with_a_new_mapping(box))
+    box.write("fuse", "")
+    with pytest.raises(ConnectionError):
+        daemon.ask(*ENCRYPT)
+    assert (box.mount("/data"), len(box.mappings())) == (None, 1)
+    box.mount_all().expect(4)
+    assert ((box.root / "data/telling-name").read_text(), len(box.mappings())) == (SECRET, 1)

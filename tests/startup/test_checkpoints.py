@@ -6,6 +6,7 @@ import random
 import pytest
 
 from tests.harness import images
+from tests.harness.cryptsetup import killed_with_a_new_mapping
 from tests.harness.fixtures import unpacked
 from tests.harness.images import MIB
 from tests.harness.machine import digest, run, wait_until
@@ -70,6 +71,22 @@ def test_until_one_is_started_the_flag_changes_nothing_even_with_a_phones_count(
     box.umount_all().expect(0)
     assert images.read_ext(box.images / "userdata.img", "file") == "new"
     assert (box.root / "metadata/vold/checkpoint").read_text() == "2"
+
+
+def test_prepare_without_device_mapper_leaves_the_partition_mounted(box, start):
+    """As when the images come from another machine."""
+    flag = box.write("with-mapper", "")
+    env = box.fault(
+        "import os\nfrom vold_py.devices import mapper\n"
+        f"mapper.is_available = lambda: os.path.exists('{flag}')"
+    )
+    daemon = boot(box, start, BLOCK, env=env)
+    daemon.ok("checkpoint", "startCheckpoint", "1")
+    flag.unlink()
+    before = box.mount("/data"), stored(box)
+    code, text = daemon.ask("checkpoint", "prepareCheckpoint")
+    assert (code, "no device-mapper" in text) == (400, True)
+    assert (box.mount("/data"), stored(box)) == before
 
 
 def test_queries_answer_as_androids_do_and_bad_words_are_refused(box, start):
@@ -244,6 +261,23 @@ def test_a_kill_ends_in_the_old_state_or_the_new(box, start, command, step, sequ
         assert stored(box) == []
     syscalls.umount2(f"{box.root}/data")
     run("e2fsck", "-fn", box.images / "userdata.img")
+
+
+@pytest.mark.guest
+@pytest.mark.long
+@pytest.mark.parametrize("command", ["prepareCheckpoint", "abortChanges why 1"])
+def test_a_kill_as_the_snapshot_is_made_does_not_keep_the_partition_busy(box, start, command):
+    daemon = boot(box, start, BLOCK, env=killed_with_a_new_mapping(box))
+    daemon.ok("checkpoint", "startCheckpoint", "1")
+    if command != "prepareCheckpoint":
+        daemon.ok("checkpoint", "prepareCheckpoint")
+        update(box, "data", bulk=b"small")
+    box.write("fuse", "")
+    with pytest.raises(ConnectionError):
+        daemon.ask("checkpoint", *command.split())
+    assert (box.mount("/data"), len(box.mappings())) == (None, 1)
+    assert "under a checkpoint" in box.mount_all().expect(0)["/data"]["detail"]
+    assert (state(box, "data"), len(box.mappings())) == ("old", 1)
 
 
 @pytest.mark.guest

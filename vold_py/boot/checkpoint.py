@@ -14,7 +14,7 @@ from vold_py.boot import placeholder
 from vold_py.boot.context import Run
 from vold_py.boot.plan import has_device, is_verified
 from vold_py.devices import mapper, snapshot, sysfs
-from vold_py.devices.span import Span, exposed
+from vold_py.devices.span import Span, exposed, release
 from vold_py.devices.sysfs import BlockDevice
 from vold_py.errors import FAILURES, MediaError
 from vold_py.filesystems import gate, options
@@ -52,6 +52,7 @@ def device(
     merging = entry.place in now.committing
     if not wanted and not (os.path.lexists(cow) and (merging or not entry.read_only)):
         return None
+    release(span)  # A kill as the last snapshot was made has left it behind.
     origin = held.enter_context(exposed(span, run.loops, read_only=entry.read_only))
     gate.require_free(origin)
     if not merging:

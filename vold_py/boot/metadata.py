@@ -6,7 +6,7 @@ from collections.abc import Callable
 from vold_py.boot import stacking
 from vold_py.boot.context import Run
 from vold_py.devices import mapper
-from vold_py.devices.span import exposed
+from vold_py.devices.span import exposed, release
 from vold_py.errors import MediaError
 from vold_py.filesystems import gate
 from vold_py.fstab.model import Entry
@@ -35,6 +35,7 @@ def opened(
     """The node of the decrypted device."""
     assert safe.header is not None and safe.key is not None
     mapper.require("metadata encryption")
+    release(safe.data)  # A kill as it was last opened has left the mapping behind.
     if not safe.header.complete:
         finish(run, entry, safe)
         warnings.append("its metadata encryption had been interrupted, and is now finished")

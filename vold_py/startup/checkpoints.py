@@ -143,6 +143,8 @@ class Checkpoints:
             found = await self._look()
             mounted = [live for live in found if live.mount and checkpoint.kind_of(live.entry)]
             late = await in_thread(lambda: [live for live in mounted if not live.is_provisional])
+            if any(checkpoint.kind_of(live.entry) == "block" for live in late):
+                mapper.require("checkpoint=block")
             await self._mount_afresh(late)
         if (partitions := await self._provisional()) and not self._watcher:
             limits = {
