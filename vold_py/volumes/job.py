@@ -48,8 +48,6 @@ class Job(NamedTuple):
     abort: Cancellation
     """Ends work that writes: the card has gone."""
     password: bytes | None = None
-    distrusted: bool = False
-    """A USB host has had the card, so it is checked whatever its flags and --check say."""
 
     def __repr__(self) -> str:
         return f"Job({self.spec.label})"

@@ -20,7 +20,7 @@ from vold_py.filesystems.repair import Verdict
 from vold_py.kernel import holders, syscalls
 from vold_py.kernel.flags import MS_RDONLY
 from vold_py.kernel.mountinfo import mount_at, read_mounts
-from vold_py.volumes import examining, housekeeping, layers, opening, places, recovery
+from vold_py.volumes import examining, housekeeping, layers, opening, places, recovery, sharing
 from vold_py.volumes.job import Job, Mounted
 from vold_py.volumes.layers import SECURE_DIR
 from vold_py.volumes.layout import Layout
@@ -89,6 +89,7 @@ def _mount_device(job: Job, layout: Layout, device: BlockDevice) -> Mounted:
     number, row = device.dev, layout.rows.get(device.partition_number)
     reason = examining.why_never_written(job, layout, device)
     frozen = bool(reason) or job.spec.entry.read_only
+    lent = sharing.needs_check(job, device)
     with opening.opened(job, device, row, password=job.password, read_only=frozen) as opened:
         identity = opened.admission.identity
         filesystem = examining.filesystem_of(job, layout, opened.node, identity)
@@ -96,7 +97,7 @@ def _mount_device(job: Job, layout: Layout, device: BlockDevice) -> Mounted:
         driver = drivers.choose(filesystem.name, job.site.settings.fuse_vfat)
         chosen = options.for_card(filesystem, job.spec.entry)
         reason = reason or opened.admission.read_only_because
-        verdict = _check(job, filesystem, opened.node, may_write=not (frozen or reason))
+        verdict = _check(job, filesystem, opened.node, may_write=not (frozen or reason), lent=lent)
         warnings = [*opened.warnings, *_account(job, filesystem, verdict, reason, frozen=frozen)]
         if not verdict.writable:
             chosen = chosen._replace(flags=chosen.flags | MS_RDONLY)
@@ -109,6 +110,8 @@ def _mount_device(job: Job, layout: Layout, device: BlockDevice) -> Mounted:
                 raise
             why = verdict.reason or reason
             raise MediaError(f"the {filesystem.name} filesystem is damaged ({why})") from None
+    if lent:
+        sharing.note_checked(job, device)
     return Mounted(
         *(device, number, staged.dev, identity, driver.name, staged.read_only),
         warnings=(*warnings, *staged.warnings),
@@ -118,12 +121,13 @@ def _mount_device(job: Job, layout: Layout, device: BlockDevice) -> Mounted:
     )
 
 
-def _check(job: Job, filesystem: Filesystem, node: str, *, may_write: bool) -> Verdict:
+def _check(job: Job, filesystem: Filesystem, node: str, *, may_write: bool, lent: bool) -> Verdict:
+    """A card that was `lent` to a USB host is checked whatever its flags and --check say."""
     settings = job.site.settings
     verdict = repair.admit(
         examining.checker_for(job, filesystem, node),
         policy=settings.repair,
-        check="always" if job.distrusted else settings.check,
+        check="always" if lent else settings.check,
         may_write=may_write,
     )
     if verdict.changes:

@@ -51,7 +51,6 @@ class Volume:
         self._work: asyncio.Task[None] | None = None
         self._closing = False
         self._cut_short = False
-        self._distrusted = False
 
     @property
     def locked(self) -> bool:
@@ -94,7 +93,7 @@ class Volume:
 
     def insert(self, job: Job, *, partitioned: bool, adopted: Mounted | None) -> None:
         self.job, self.spec = job, job.spec
-        self.released = self._closing = self._cut_short = self._distrusted = False
+        self.released = self._closing = self._cut_short = False
         if partitioned:
             self._become(State.Pending)
         self._become(State.Idle)
@@ -149,7 +148,7 @@ class Volume:
         if self.job is None:
             self._tell(events.MountFailure(errno.ENODEV, ""))
         job = self._begin(State.Idle, State.Checking)
-        job = job._replace(password=password, distrusted=self._distrusted)
+        job = job._replace(password=password)
         self.released = False
 
         async def work() -> None:
@@ -161,7 +160,6 @@ class Volume:
                     self._tell(events.MountFailure(failure.errno, str(failure)))
                 self._become(State.Idle)
                 raise failure from None
-            self._distrusted = False
             await self.writeback.start(self.spec.label, job.target)
             self._now_mounted(mounted)
 
@@ -224,7 +222,7 @@ class Volume:
                 await in_thread(lambda: task(job))
             except Exception as error:
                 raise self._failed(job, "unshare", error) from None
-            self._distrusted, self.error = True, ""
+            self.error = ""
             self._become(State.Idle)
 
         return self._start(work())
