@@ -137,7 +137,7 @@ def release(span: Span) -> list[str]:
     while True:
         devices = [d for d in devices if (a := attachment_of(d)) and a.is_ours and span.is_under(d)]
         # One that is claimed belongs to a mount under another root, and is rightly there.
-        devices = [d for d in devices if not _is_claimed(d)]
+        devices = [d for d in devices if not nodes.is_claimed(d)]
         if not devices or time.monotonic() > deadline:
             return [f"/dev/{device.name}" for device in devices]
         time.sleep(0.005)
@@ -151,13 +151,7 @@ def await_release(loops: list[BlockDevice]) -> bool:
     while loops := [
         device for device in loops if device.read("loop/backing_file") == files[device]
     ]:
-        if any(map(_is_claimed, loops)) or time.monotonic() > deadline:
+        if any(map(nodes.is_claimed, loops)) or time.monotonic() > deadline:
             return False
         time.sleep(0.005)
     return True
-
-
-def _is_claimed(device: BlockDevice) -> bool:
-    with contextlib.suppress(OSError), nodes.node_of(device) as node:
-        return block.is_claimed(node)
-    return False
