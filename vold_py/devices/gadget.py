@@ -123,9 +123,18 @@ def exported() -> list[BlockDevice]:
     return [device for unit in units() if (device := unit.device)]
 
 
+def _overlap(device: BlockDevice, other: BlockDevice) -> bool:
+    return device in (other, other.disk) or other == device.disk
+
+
+def is_exported_by_us(device: BlockDevice) -> bool:
+    ours = filter(None, (unit.device for unit in units() if unit.our_number))
+    return any(_overlap(device, other) for other in ours)
+
+
 def refuse_if_exported(device: BlockDevice) -> None:
     for other in exported():
-        if device in (other, other.disk) or other == device.disk:
+        if _overlap(device, other):
             hint = "`vdc volume unshare VOLUME ums` takes it back"
             raise BusyError(f"{other.name} is shared over USB", hint=hint)
 

@@ -37,6 +37,17 @@ def is_shared(job: "Job") -> bool:
     return False
 
 
+def was_left_shared(device: BlockDevice) -> bool:
+    """By an earlier daemon. It is in use, but needs its volume, or nobody could take it back."""
+    if not os.path.isdir(CONTROLLERS):
+        return False
+    from vold_py.devices import gadget
+
+    with contextlib.suppress(*FAILURES):
+        return gadget.is_exported_by_us(device)
+    return False
+
+
 def refuse_if_shared(device: BlockDevice) -> None:
     if os.path.isdir(CONTROLLERS):
         from vold_py.devices import gadget
