@@ -120,6 +120,34 @@ def test_a_directory_that_someone_made_for_a_stick_stays(box, slot, stick, start
     assert folder.is_dir()
 
 
+def test_with_asfound_nothing_meant_for_an_absent_card_lands_on_the_host(box, slot, stick, start):
+    daemon, place = start(slot.line(more=",asfound")), box.root / "mnt/sd"
+    insert(daemon, slot, stick("A"))
+    pull(daemon, slot)
+    with pytest.raises(FileNotFoundError):
+        (place / "backup").write_text("x")
+    place.write_text("from `cp file /mnt/sd`")
+    insert(daemon, slot, stick("A"))
+    assert "/mnt/sd is a file" in daemon.volume()["error"]
+    place.unlink()
+    box.write("root/mnt/sd/stray", "x")
+    daemon.ok("volume", "mount", "sd")
+    assert "stray" in daemon.volume()["warnings"][0]
+    daemon.ok("volume", "unmount", "sd")
+    assert os.listdir(place) == ["stray"]
+
+
+def test_a_mount_point_of_mode_0_is_not_taken_for_ours(box, slot, stick, start):
+    place = box.root / "mnt/sd"
+    place.mkdir(0, parents=True)
+    first = start(slot.insert(stick("A")).line(more=",asfound"))
+    first.wait_for("Mounted")
+    first.ok("volume", "unmount", "sd")
+    first.kill()
+    start(slot.line(more=",asfound"), "--no-automount").wait_for("Idle")
+    assert place.is_dir()
+
+
 @pytest.mark.parametrize("use", ["itself", "through a loop device"])
 def test_a_disk_in_use_takes_no_name_and_is_not_seized_once_free(box, stick, start, use):
     image, upper = stick("system"), box.slot()

@@ -208,3 +208,37 @@ def test_the_lines_owner_can_write_to_a_card_that_we_formatted(box, slot, start)
     daemon.ok("volume", "mount", "sd")
     run(*OWNER, "touch", box.root / "mnt/sd/mine")
     assert os.stat(box.root / "mnt/sd").st_gid == 1000
+
+
+def test_an_error_in_a_read_only_ext4_is_not_recorded_on_it(box, slot, card, start):
+    image = card(mib=4, files={"good": "kept", "bad": "lost"})
+    images.debugfs(image, "clri bad")
+    before = digest(image)
+    daemon = start(slot.insert(image).line(), "--repair=never")
+    assert daemon.wait_for("Mounted")["read_only"]
+    assert (
+        run("cat", box.root / "mnt/sd/bad", box.root / "mnt/sd/good", check=False).stdout == "kept"
+    )
+    daemon.ok("volume", "unmount", "sd")
+    assert digest(image) == before
+
+
+def test_a_format_takes_a_blank_partition_and_is_offered_only_if_allowed(box, slot, start):
+    noise = images.random_bytes(box.path / "noise.img", 2)
+    image = images.disk(box.path / "two.img", {1: ("L", noise), 2: ("L", 2)})
+    daemon = start(slot.line())
+    cycle(daemon, slot, image)
+    daemon.ok("volume", "format", "sd")
+    assert noise.read_bytes() in image.read_bytes()
+    image = images.disk(box.path / "marked.img", {1: ("L", 2)}, scheme="gpt")
+    (volume,) = cycle(daemon, slot, media.with_gpt_flags(image, {1: [60]}))
+    assert ("it is blank" in volume["error"], "volume format" in volume["error"]) == (True, False)
+
+
+def test_status_tells_of_a_repair_even_if_the_mount_then_fails(box, slot, card, start):
+    image = card(mib=4, files={"file": "x"})
+    images.debugfs(image, "sif file links_count 3", "ssv state 0")
+    daemon = start(slot.insert(image).line(options="no_such_option"))
+    daemon.wait_for_error()
+    (record,) = daemon.logged("repaired")
+    assert daemon.volume()["repairs"] == record["changes"] != []

@@ -4,6 +4,7 @@ A copy of the card's image is what a pull would leave. It is taken as soon as th
 before the kernel's own writeback, which the slow guest also turns off.
 """
 
+import contextlib
 import os
 import random
 import shutil
@@ -157,3 +158,46 @@ def test_a_kernel_without_fanotify_is_a_warning_in_status(box, slot, card, start
     slot.insert(card())
     daemon = start(slot.line(), env=box.fault(script))
     assert "unmount it before pulling" in " ".join(daemon.wait_for("Mounted")["warnings"])
+
+
+SLOW_FLUSH = """
+import os, time
+from vold_py.volumes import changes, writeback
+def slow(node, flush=writeback.flush_filesystem_on):
+    flush(node)
+    if os.path.exists("{gate}"):
+        open("{gate}.reached", "w").close()
+    while os.path.exists("{gate}"):
+        time.sleep(0.01)
+def no_handles(self):
+    raise OSError
+changes.ByHandle.start, writeback.flush_filesystem_on = no_handles, slow
+"""
+
+
+def test_a_file_closed_during_a_long_flush_does_not_make_the_card_busy(box, slot, card, start):
+    """Here ext4 is listened to as the kernel's exFAT is, where an event holds its file open."""
+    gate, image = box.path / "gate", card(mib=4)
+    env = box.fault(SLOW_FLUSH.format(gate=gate))
+    daemon = start(slot.insert(image).line(more=",asfound"), env=env)
+    daemon.wait_for("Mounted")
+
+    @contextlib.contextmanager
+    def during_a_flush():
+        gate.touch()
+        (box.root / "mnt/sd/first").write_text("1")
+        try:
+            wait_until((box.path / "gate.reached").exists, "a flush")
+            (box.path / "gate.reached").unlink()
+            yield
+        finally:
+            gate.unlink()
+
+    with during_a_flush():
+        (box.root / "mnt/sd/second").write_text("2")
+    until_at_rest(daemon)
+    assert after_a_pull(box, image, "ext4") == {"first": b"1", "second": b"2"}
+    with during_a_flush():
+        (box.root / "mnt/sd/third").write_text("3")
+        wait_until(lambda: not run("umount", slot.node, check=False).returncode, "the umount")
+    daemon.wait_for("Idle")

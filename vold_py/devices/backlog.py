@@ -5,6 +5,7 @@ limit that is used here since 6.2. A limit that the administrator has set is lef
 """
 
 import contextlib
+import threading
 
 from vold_py.devices.sysfs import BlockDevice
 
@@ -12,6 +13,8 @@ _SECONDS = 0.6
 _LEAST = 2 << 20
 _AT_FIRST = 8 << 20
 _MEASURABLE_MS = 20
+_lock = threading.Lock()
+"""A disk's partitions share its limit, and none may take another's for the original."""
 
 
 class Backlog:
@@ -25,13 +28,13 @@ class Backlog:
     def limit(self) -> None:
         """Call it now and then while there are writes, so that it follows the disk's speed."""
         disk = self._disk
-        if self._ratio:
-            self._measure()
-        elif disk.read("bdi/strict_limit") == "0":
-            self._ratio, self._seen = disk.read("bdi/max_ratio"), self._written()
-        else:
-            return
-        with contextlib.suppress(OSError):  # /sys is read-only, or the host's own limit is lower.
+        with _lock, contextlib.suppress(OSError):  # /sys is read-only, or a lower limit is set.
+            if self._ratio:
+                self._measure()
+            elif disk.read("bdi/strict_limit") == "0":
+                self._ratio, self._seen = disk.read("bdi/max_ratio"), self._written()
+            else:
+                return
             disk.write("bdi/max_bytes", str(self._bytes))
             disk.write("bdi/strict_limit", "1")
 
@@ -46,7 +49,7 @@ class Backlog:
     def lift(self) -> None:
         ratio, self._ratio = self._ratio, ""
         if ratio:
-            with contextlib.suppress(OSError):
+            with _lock, contextlib.suppress(OSError):
                 self._disk.write("bdi/strict_limit", "0")
                 self._disk.write("bdi/max_ratio", ratio)
 

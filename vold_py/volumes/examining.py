@@ -38,7 +38,7 @@ def filesystem_of(job: Job, layout: Layout, node: str, identity: Identity | None
         held, hint = contents.describe(node), "it was left as it is"
         if reason := why_misread(job, layout):
             raise MediaError(f"no filesystem was found: {reason}", errno=errno.ENODATA)
-        if held.kind == "blank" and _is_alone(job, layout, node):
+        if held.kind == "blank" and _may_be_formatted(job, layout, node):
             hint = f"`vdc volume format {job.spec.label}` would make one"
         raise MediaError(f"no filesystem was found: {held.text}", hint=hint, errno=errno.ENODATA)
     if identity.fs_type not in FILESYSTEMS:
@@ -47,11 +47,14 @@ def filesystem_of(job: Job, layout: Layout, node: str, identity: Identity | None
     return FILESYSTEMS[identity.fs_type]
 
 
-def _is_alone(job: Job, layout: Layout, node: str) -> bool:
+def _may_be_formatted(job: Job, layout: Layout, node: str) -> bool:
     """Whether the volume has nothing but blanks, since a format might choose any of them."""
     from vold_py.filesystems import contents
 
-    others = (job.disk.node(each) for each in job.candidates(layout))
+    candidates = job.candidates(layout)
+    if job.spec.entry.read_only or any(why_never_written(job, layout, each) for each in candidates):
+        return False
+    others = map(job.disk.node, candidates)
     return all(contents.describe(each).kind == "blank" for each in others if each != node)
 
 

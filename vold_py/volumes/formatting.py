@@ -112,8 +112,10 @@ def _rank(job: Job, layout: Layout, device: BlockDevice) -> int:
     """Lowest for the one that a mount would try first: never LUKS, say, ahead of FAT."""
     tags = blkid.identify(job.disk.node(device))
     if opening.is_adopted(layout.rows.get(device.partition_number)) and not tags:
-        return 3
+        return 4
     if tags is None or tags.get("TYPE") in FORMATTABLE:
         return 0
     # Between a blank partition and one that cannot be made anew, less is lost by the blank.
-    return 1 if not tags else 2 if tags.get("TYPE") in FILESYSTEMS else 3
+    if not tags:  # VeraCrypt, for one, has no signature.
+        return 1 if contents.describe(job.disk.node(device)).kind == "blank" else 2
+    return 3 if tags.get("TYPE") in FILESYSTEMS else 4

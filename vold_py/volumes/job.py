@@ -27,7 +27,6 @@ class Mounted(NamedTuple):
     """`kernel`, or the FUSE helper's name."""
     read_only: bool
     warnings: tuple[str, ...] = ()
-    repairs: tuple[str, ...] = ()
     encryption: str = ""
     bound: bool = False
     """Whether its .android_secure is bound."""
@@ -48,6 +47,8 @@ class Job(NamedTuple):
     abort: Cancellation
     """Ends work that writes: the card has gone."""
     password: bytes | None = None
+    note_repair: Callable[[tuple[str, ...]], None] = lambda changes: None
+    """Told what a checker has changed, at once: the mount may yet fail."""
 
     def __repr__(self) -> str:
         return f"Job({self.spec.label})"

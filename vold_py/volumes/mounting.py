@@ -6,8 +6,6 @@ import os
 import time
 from typing import NamedTuple
 
-import structlog
-
 from vold_py.devices import nodes
 from vold_py.devices.sysfs import BlockDevice
 from vold_py.errors import FAILURES, BusyError, MediaError, VoldError, describe
@@ -25,8 +23,6 @@ from vold_py.volumes.job import Job, Mounted
 from vold_py.volumes.layers import SECURE_DIR
 from vold_py.volumes.layout import Layout
 from vold_py.volumes.opening import Opened
-
-log = structlog.get_logger()
 
 LOCKED = (errno.ENOKEY, errno.EKEYREJECTED)
 _MOVE_TRIES = 5
@@ -100,7 +96,8 @@ def _mount_device(job: Job, layout: Layout, device: BlockDevice) -> Mounted:
         verdict = _check(job, filesystem, opened.node, may_write=not (frozen or reason), lent=lent)
         warnings = [*opened.warnings, *_account(job, filesystem, verdict, reason, frozen=frozen)]
         if not verdict.writable:
-            chosen = chosen._replace(flags=chosen.flags | MS_RDONLY)
+            chosen = _for_reading(driver, chosen)
+        warnings += places.hidden_by_mount(job)
         job.site.note_volume(number, job.spec.label, job.target)
         try:
             staged = _stage_and_move(job, driver, opened, chosen)
@@ -115,7 +112,6 @@ def _mount_device(job: Job, layout: Layout, device: BlockDevice) -> Mounted:
     return Mounted(
         *(device, number, staged.dev, identity, driver.name, staged.read_only),
         warnings=(*warnings, *staged.warnings),
-        repairs=verdict.changes,
         encryption=opened.encryption,
         bound=staged.bound,
     )
@@ -130,8 +126,7 @@ def _check(job: Job, filesystem: Filesystem, node: str, *, may_write: bool, lent
         check="always" if lent else settings.check,
         may_write=may_write,
     )
-    if verdict.changes:
-        log.warning("repaired", volume=job.spec.label, changes=list(verdict.changes))
+    job.note_repair(verdict.changes)
     return verdict
 
 
@@ -145,6 +140,14 @@ def _account(
             reasons += f"; `vdc volume repair {job.spec.label}` repairs it, at that cost"
         warnings.append(f"mounted read-only: {reasons}")
     return warnings
+
+
+def _for_reading(driver: Driver, chosen: Options) -> Options:
+    words = chosen.words
+    if driver.fs_type.startswith("ext"):
+        # To "remount" it read-only, ext4 writes to the journal, whatever the device's flag says.
+        words = (*(word for word in words if not word.startswith("errors=")), "errors=continue")
+    return chosen._replace(flags=chosen.flags | MS_RDONLY, words=words)
 
 
 def _stage_and_move(job: Job, driver: Driver, opened: Opened, chosen: Options) -> _Staged:
@@ -215,7 +218,7 @@ def _mount_or_read_only(
         reason = "the card refuses writes"
         if error.errno == errno.EIO:
             reason = f"a writable mount failed ({describe(error)})"
-    read_only = chosen._replace(flags=chosen.flags | MS_RDONLY)
+    read_only = _for_reading(driver, chosen)
     return [f"mounted read-only: {reason}", *gate.mount(admitted, driver, staging, read_only)]
 
 

@@ -2,8 +2,6 @@
 
 import errno
 
-import structlog
-
 from vold_py.devices.sysfs import BlockDevice
 from vold_py.errors import FAILURES, BusyError, UnsupportedError, VoldError
 from vold_py.filesystems import repair, stopped
@@ -11,8 +9,6 @@ from vold_py.filesystems.catalog import FILESYSTEMS
 from vold_py.volumes import examining, layers, opening, recovery
 from vold_py.volumes.job import Job, Mounted
 from vold_py.volumes.layout import Layout
-
-log = structlog.get_logger()
 
 
 def require_possible(job: Job, mounted: Mounted) -> None:
@@ -60,6 +56,5 @@ def _repair_device(job: Job, layout: Layout, device: BlockDevice) -> tuple[str, 
             hint = "copy its files off, or the whole card into a file of the full size"
             raise VoldError(f"it was not repaired: {reason}", hint=hint, errno=errno.EROFS)
         changes = repair.in_full(examining.checker_for(job, filesystem, opened.node))
-    if changes:
-        log.warning("repaired", volume=job.spec.label, changes=list(changes))
+    job.note_repair(changes)
     return changes

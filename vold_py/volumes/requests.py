@@ -81,7 +81,6 @@ async def _repair_idle(
 
     def work(job: Job) -> None:
         changes.extend(repairing.repair_card(job.pinned(device)._replace(password=password)))
-        volume.repairs = tuple(changes) or volume.repairs
 
     await volume.occupy(State.Checking, "repair", work)
     return tuple(changes)

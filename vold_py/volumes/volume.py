@@ -71,7 +71,6 @@ class Volume:
 
     def _now_mounted(self, mounted: Mounted) -> None:
         self.mounted, self.device, self.error = mounted, mounted.device, ""
-        self.repairs = mounted.repairs or self.repairs
         log.info(
             "mounted",
             volume=self.spec.label,
@@ -99,7 +98,7 @@ class Volume:
         self._become(State.Idle)
         self._tell(events.Insertion(job.disk.dev))
         if adopted:
-            self.writeback.start(self.spec.label, job.target)
+            self.writeback.start(job, adopted.driver)
             self._now_mounted(adopted)
 
     def respecify(self, spec: Spec) -> None:
@@ -117,7 +116,12 @@ class Volume:
         if needs == State.Idle:
             self.spec, self.mount_failure = self.job.spec, None
         self._become(state)
-        return self.job._replace(spec=self.spec)
+        return self.job._replace(spec=self.spec, note_repair=self._note_repair)
+
+    def _note_repair(self, changes: tuple[str, ...]) -> None:
+        if changes:
+            self.repairs = changes
+            log.warning("repaired", volume=self.spec.label, changes=list(changes))
 
     def _start(self, work: Awaitable[None]) -> Awaitable[None]:
         """The work goes on even if whoever asked for it stops waiting."""
@@ -160,7 +164,7 @@ class Volume:
                     self._tell(events.MountFailure(failure.errno, str(failure)))
                 self._become(State.Idle)
                 raise failure from None
-            await self.writeback.start(self.spec.label, job.target)
+            await self.writeback.start(job, mounted.driver)
             self._now_mounted(mounted)
 
         return self._start(work())
@@ -177,7 +181,7 @@ class Volume:
                 failure = self._failed(job, "unmount", error)
                 self.mounted = await in_thread(lambda: unmounting.still_mounted(job, mounted))
                 if self.mounted:
-                    await self.writeback.start(self.spec.label, job.target)
+                    await self.writeback.start(job, mounted.driver)
                     self._become(State.Mounted)
                     raise failure from None
                 self.released = True

@@ -20,6 +20,7 @@ from vold_py.kernel.mountinfo import Mount, mount_at, read_mounts
 from vold_py.threads import in_thread, spawn
 from vold_py.volumes import changes
 from vold_py.volumes.changes import News
+from vold_py.volumes.job import Job
 
 log = structlog.get_logger()
 
@@ -36,12 +37,13 @@ class Writeback:
         self._follower: _Follower | None = None
         self._work: asyncio.Task[None] | None = None
 
-    def start(self, label: str, place: str) -> asyncio.Task[None]:
-        """`place` is the host's name for the mount. Once the task is done, no close is missed."""
+    def start(self, job: Job, driver: str) -> asyncio.Task[None]:
+        """Once the task is done, no close is missed."""
+        label = job.spec.label
 
         async def begin() -> None:
             try:
-                self._follower = await in_thread(lambda: _follower_of(label, place))
+                self._follower = await in_thread(lambda: _follower_of(label, job.target, driver))
                 self._listen()
             except FAILURES as error:
                 self.warning = (
@@ -87,11 +89,11 @@ class Writeback:
             self._work = spawn(burst(self._follower))
 
 
-def _follower_of(label: str, place: str) -> "_Follower | None":
+def _follower_of(label: str, place: str, driver: str) -> "_Follower | None":
     mount = mount_at(place, read_mounts())
     if mount is None or mount.read_only:
         return None
-    follower = _Follower(label, mount)
+    follower = _Follower(label, mount, driver)
     follower.flush()  # Anyone may have written before now.
     return follower
 
@@ -99,12 +101,13 @@ def _follower_of(label: str, place: str) -> "_Follower | None":
 class _Follower:
     """The blocking side."""
 
-    def __init__(self, label: str, mount: Mount) -> None:
+    def __init__(self, label: str, mount: Mount, driver: str) -> None:
         device = nodes.device_of(mount)
         if device is None:
             raise FileNotFoundError(f"{mount.source} has gone")
         self._label = label
         self._mount = mount
+        self._driver = driver
         self._device = device
         self._backlog = Backlog(device.disk)
         self._failing = False
@@ -112,16 +115,26 @@ class _Follower:
         self.listener = changes.listen(mount)
 
     def follow(self) -> None:
-        """Until a round passes without a change."""
+        """Until a round passes without a change or a flush.
+
+        It goes on listening during a flush, which may be long: an unread event can keep the mount
+        busy.
+        """
+        flusher, due = None, False
         try:
             while True:
                 self._backlog.limit()
                 news = self.listener.gather(ROUND_SECONDS, self.stopping)
-                if not news or self.stopping.is_set():
+                flushing = flusher is not None and flusher.is_alive()
+                if not (news or due or flushing) or self.stopping.is_set():
                     return
-                if News.FINISHED in news or self._backlog.may_be_over():
-                    self.flush()
+                due = due or News.FINISHED in news
+                if not flushing and (due or self._backlog.may_be_over()):
+                    flusher, due = threading.Thread(target=self.flush, daemon=True), False
+                    flusher.start()
         finally:
+            if flusher:
+                flusher.join()
             self._backlog.lift()
 
     def flush(self) -> None:
@@ -137,6 +150,8 @@ class _Follower:
         with nodes.node_of(self._device) as node:
             if self._mount.fs_type.startswith("fuse"):
                 block.flush(node)
+                if self._driver == "ntfs-3g":  # Its fsync does no more, and keeps the mount busy.
+                    return
                 # exfat-fuse keeps its allocation bitmap to itself until some file is synced.
                 with contextlib.suppress(FileNotFoundError), changes.top_of(self._mount) as top:
                     block.flush(top)
