@@ -127,7 +127,7 @@ class Binding:
         if not layout.partitions or 0 in share.partitions:
             devices = [*devices, self.disk.device]
         ours = [each.mounted.device for each in list(self.volumes) if each.mounted]
-        for device in (each for each in devices if each not in ours):
+        for device in (d for d in devices if d not in ours and not sharing.was_left_shared(d)):
             try:
                 self.disk.require_unused([device], self._named_at_boot())
             except BusyError as error:
