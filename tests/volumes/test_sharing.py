@@ -115,13 +115,21 @@ def test_what_the_host_writes_comes_back_checked_and_is_never_mounted_meanwhile(
     heard = daemon.monitor()
     daemon.ok("volume", "unshare", "sd", "ums")
     assert codes(heard.so_far()) == ["7>1"] and not (box.path / "checked").exists()
+    daemon.stop()
+    daemon = start(slot.line(), "--check=never", "--no-automount")
+    daemon.wait_for("Idle")
     daemon.ok("volume", "mount", "sd")
     assert (box.root / "mnt/sd/from the host.txt").read_text() == "over the cable"
     assert (box.path / "checked").exists()
+    (box.path / "checked").unlink()
+    for word in ("unmount", "mount"):
+        daemon.ok("volume", word, "sd")
+    assert not (box.path / "checked").exists()
     assert not any(map(gadget.is_bound, gadget.controllers()))
 
 
 @pytest.mark.guest
+@pytest.mark.long
 def test_two_cards_share_one_gadget_and_a_pull_takes_its_own_away(box, slot, card, start, cable):
     parts = {1: ("83", card(mib=2)), 2: ("83", card(mib=2))}
     stick = box.enter_context(Stick(images.disk(shared_directory() / "stick.img", parts)))

@@ -104,7 +104,7 @@ def unshare(job: "Job", *, force: bool) -> None:
     from vold_py.devices import gadget
 
     devices = _overlapping(job)
-    _note_lent(job)  # It may be another program that shared it.
+    _note_lent(job)  # In a new container, the note of the share is gone.
     gadget.withdraw(devices, force=force)
     # A disk and each of its partitions have a cache of their own, and the host wrote through one.
     for device in devices:
