@@ -142,6 +142,7 @@ def test_none_is_made_where_data_is_not_mounted(box, start):
 
 
 @pytest.mark.guest
+@pytest.mark.long
 def test_twofish_containers_on_a_fat_card_open_with_dmsetup(box, slot, card, start):
     daemon = start(slot.insert(card("vfat")).line())
     daemon.wait_for("Mounted")

@@ -41,7 +41,8 @@ def assert_unchanged_by(box, daemon, files, before, *command):
 
 
 @pytest.mark.guest
-@pytest.mark.parametrize("devices", [pytest.param(False, marks=pytest.mark.long), True])
+@pytest.mark.long
+@pytest.mark.parametrize("devices", [False, True])
 def test_block_encryption(box, start, devices):
     data = images.make(box.images / "userdata.img", "ext4", mib=3, files={"file": CONTENT})
     assert "has_journal" in images.ext_field(data, "Filesystem features")

@@ -84,6 +84,7 @@ def test_luks_opens_by_password_or_key_file_and_leaves_no_mapping(box, slot, sta
 
 
 @pytest.mark.guest
+@pytest.mark.long
 def test_read_only_sticks_of_either_kind_stay_unwritten(box, card, start):
     old, uuid = luks_with_files(box, 1)
     stick = box.path / "bitlocker.img"
