@@ -62,6 +62,44 @@ def test_a_wrong_word_gets_a_guess_and_its_usage(typed, meant):
     assert "hunter2" not in advice
 
 
+@pytest.mark.parametrize(
+    ("typed", "shown"),
+    [
+        ("volume repair usb --help", "volume repair VOLUME"),
+        ("asec destroy game -h", "asec destroy ID"),
+        ("cryptfs enablecrypto inplace --help", "cryptfs enablecrypto inplace|wipe"),
+        ("cryptfs changepw --help", "cryptfs changepw TYPE"),
+        ("getprop ro.hardware --help", "getprop [KEY]"),
+        ("cryptfs checkpw --help", None),
+        ("cryptfs changepw password -h", None),
+        ("setprop options --help", None),
+    ],
+)
+def test_a_request_for_help_is_not_sent_as_a_password(typed, shown):
+    done = run(VDC, "--socket=/no/such", *typed.split(), check=False)
+    assert (done.returncode, (shown or "") in done.stdout) == (0 if shown else 4, True)
+
+
+@pytest.mark.parametrize(
+    ("typed", "advice"),
+    [("doctor", "did you mean `vold-py doctor`?"), ("--sokcet x dump", "did you mean `--socket`?")],
+)
+def test_vdc_knows_its_options_and_the_other_commands_words(typed, advice):
+    assert advice in run(VDC, "--socket=/no/such", *typed.split(), check=False).stderr
+
+
+def test_a_closed_or_full_stream_is_not_blamed_on_the_daemon(start):
+    names = {"vdc": VDC, "vold_py": VOLD_PY, "VOLD_SOCKET": start(TABLE).socket}
+    for line, outcome in {
+        "$vdc dump >&-": (0, ""),
+        "$vdc dump <&- 2>&-": (0, ""),
+        "$vdc dump >/dev/full": (1, "vdc: standard output: No space left on device\n"),
+        "$vold_py status >&-": (0, ""),
+    }.items():
+        done = run("sh", "-c", line, env=os.environ | names, check=False)
+        assert (done.returncode, done.stderr) == outcome, line
+
+
 def test_advice_goes_to_stderr_and_leaves_androids_reply_alone(start):
     daemon = start(TABLE)
     wrong = daemon.vdc("volume", "mont", "sd")
@@ -133,6 +171,8 @@ def test_on_a_terminal_a_locked_card_has_its_password_asked_for(box, slot, start
         ("unmount-all fstab", "did you mean `umount-all`?"),
         ("volume list", "did you mean `vdc volume list`?"),
         ("daemon --fstba x", "did you mean `--fstab`?"),
+        ("--verison", "did you mean `--version`?"),
+        ("--json status", "did you mean `vold-py status --json`?"),
     ],
 )
 def test_vold_py_guesses_too(words, advice):

@@ -185,7 +185,8 @@ def parse(argv: list[str]) -> argparse.Namespace:
         argv = [*argv[1:2], "--help"]
     known = bool(argv) and argv[0] in COMMANDS
     parser, parsers = build(argv[:1] if known else COMMANDS)
-    if argv and not (known or argv[0].startswith("-")):
+    asks = argv and argv[0].startswith("-") and {"-h", "--help", "--version"}.intersection(argv)
+    if argv and not (known or asks):
         from vold_py.cli.help import unknown_command
 
         parser.error(unknown_command(argv, list(COMMANDS)))

@@ -12,6 +12,7 @@ from vold_py.control.words import SYNONYMS
 
 _COMMAND_COLUMN = 14
 """argparse does not count the indent of a command's name, and so wraps after the long ones."""
+_TOP_OPTIONS = ["--help", "--version"]
 _SAMPLE = re.compile(r"\b(?:fstab\.phone|init\.phone\.rc)\b")
 
 
@@ -53,24 +54,28 @@ class Fitted(argparse.RawDescriptionHelpFormatter):
         return usage + gap + rest
 
 
-def _guess(word: str, choices: list[str]) -> str:
+def did_you_mean(word: str, choices: list[str]) -> str:
     found = difflib.get_close_matches(word, choices, n=1)
     return f"; did you mean `{found[0]}`?" if found else ""
 
 
 def unknown_command(argv: list[str], commands: list[str]) -> str:
     word = argv[0]
-    if word in {name.split()[0] for name in SOCKET_COMMANDS}:
+    if word.startswith("-"):
+        at = next((index for index, each in enumerate(argv) if each in commands), 0)
+        moved = " ".join([argv[at], *argv[:at], *argv[at + 1 :]])
+        guess = f"; did you mean `vold-py {moved}`?" if at else did_you_mean(word, _TOP_OPTIONS)
+    elif word in {name.split()[0] for name in SOCKET_COMMANDS}:
         guess = f"; did you mean `vdc {' '.join(argv[:2])}`?"
     elif (verb := f"volume {SYNONYMS.get(word, word)}") in SOCKET_COMMANDS:
         whole = {"volume mount": " or `mount-all`", "volume unmount": " or `umount-all`"}
         guess = f"; did you mean `vdc {verb}`{whole.get(verb, '')}?"
     else:
-        guess = _guess(word, commands) or f"; the commands are {', '.join(commands)}"
+        guess = did_you_mean(word, commands) or f"; the commands are {', '.join(commands)}"
     return f"{word!r} is not a command{guess}"
 
 
 def unknown_arguments(words: list[str], parser: argparse.ArgumentParser) -> str:
     options = re.findall(r"--[\w-]+", parser.format_usage())
-    guess = _guess(words[0].partition("=")[0], options) if words[0].startswith("-") else ""
+    guess = did_you_mean(words[0].partition("=")[0], options) if words[0].startswith("-") else ""
     return f"unrecognized arguments: {' '.join(words)}{guess}"

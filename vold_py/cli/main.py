@@ -7,7 +7,14 @@ import io
 import os
 import sys
 
-from vold_py.cli import EXIT_SIGINT, EXIT_SIGPIPE, EXIT_USAGE, arguments, output
+from vold_py.cli import (
+    EXIT_SIGINT,
+    EXIT_SIGPIPE,
+    EXIT_USAGE,
+    arguments,
+    open_closed_streams,
+    output,
+)
 from vold_py.errors import FAILURES, UsageError, VoldError, describe
 
 
@@ -32,6 +39,7 @@ def _require_root(args: argparse.Namespace) -> None:
 
 
 def _run() -> int:
+    open_closed_streams()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")

@@ -5,13 +5,23 @@ import sys
 import time
 
 from vold_py import __version__
-from vold_py.cli import EXIT_NO_DAEMON, EXIT_SIGINT, EXIT_SIGPIPE, EXIT_USAGE
+from vold_py.cli import EXIT_NO_DAEMON, EXIT_SIGINT, EXIT_SIGPIPE, EXIT_USAGE, open_closed_streams
 from vold_py.control.client import Client, cannot_connect, default_socket, final_code
 
 _EXIT_BY_CLASS = {2: 0, 3: 0, 4: 1, 5: 2}
 _EXIT_NO_ANSWER = 25
 _NO_KEY = b"Required key not available"
 _HELP_WORDS = ("help", "-h", "--help")
+_BEFORE_ANY_TEXT = {"checkpw", "verifypw", "setfield", "password", "pin", "pattern"}
+
+
+def _asks_for_help(words: list[str]) -> bool:
+    """If it were sent on, `volume repair usb --help` would repair, with that as the password."""
+    if words[-1] not in ("-h", "--help"):
+        return False
+    if words[0] == "setprop":
+        return len(words) == 2
+    return words[0] != "cryptfs" or _BEFORE_ANY_TEXT.isdisjoint(words)
 
 
 def _with_passwords(words: list[str]) -> list[str]:
@@ -47,6 +57,9 @@ def _show(message: bytes) -> None:
         sys.stdout.buffer.flush()
     except BrokenPipeError:  # As in `vdc monitor | head`; it says nothing about the daemon.
         os._exit(EXIT_SIGPIPE)
+    except OSError as error:
+        print(f"vdc: standard output: {error.strerror}", file=sys.stderr, flush=True)
+        os._exit(1)
 
 
 def _command(client: Client, words: list[str]) -> bytes:
@@ -115,28 +128,31 @@ def _help(topic: list[str]) -> int:
     return 0
 
 
+def _misused(option: str = "") -> int:
+    from vold_py.cli.vdc_help import misuse
+
+    print(misuse(option), file=sys.stderr)
+    return EXIT_USAGE
+
+
 def _run(words: list[str]) -> int:
     path, wait = default_socket(), False
     while words and words[0].startswith("-") and words[0] not in _HELP_WORDS:
         option, equals, value = words.pop(0).partition("=")
         if option == "--version":
-            print(f"vdc {__version__}")
+            _show(f"vdc {__version__}".encode())
             return 0
         if option == "--wait":
             wait = True
         elif option == "--socket" and (equals or words):
             path = value if equals else words.pop(0)
         else:
-            words = []
+            return _misused(option)
     if not words:
-        from vold_py.cli.vdc_help import USAGE
-
-        print(f"{USAGE}\n`vdc help` lists the commands.", file=sys.stderr)
-        return EXIT_USAGE
+        return _misused()
     if words[0] in _HELP_WORDS:
         return _help(words[1:])
-    asks_for_help = words[-1] in ("-h", "--help") and len(words) <= 3
-    if asks_for_help and (len(words) == 2 or words[0] not in ("cryptfs", "setprop")):
+    if _asks_for_help(words):
         return _help(words[:-1])
     words = _with_passwords(words)
     monitoring = words in (["monitor"], ["events"])
@@ -151,6 +167,7 @@ def _run(words: list[str]) -> int:
 
 
 def main() -> int:
+    open_closed_streams()
     try:
         return _run(sys.argv[1:])
     except (KeyboardInterrupt, EOFError):

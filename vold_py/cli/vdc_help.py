@@ -42,7 +42,7 @@ def _listing(names: list[str]) -> str:
 def help_text(topic: list[str]) -> str | None:
     """None if no command starts with those words."""
     width = layout.columns()
-    names = _starting_with(list(canonical(tuple(topic[:2]))))
+    names = [name] if topic and (name := _named(topic)) else _starting_with(topic[:2])
     if topic:
         return _listing(names) if names else None
     sections = (
@@ -83,11 +83,28 @@ def _nearest(words: list[str]) -> str | None:
     return first
 
 
+def misuse(option: str = "") -> str:
+    """For no command at all, or for an option that is wrong."""
+    lines = [USAGE, "`vdc help` lists the commands."]
+    if option == "--socket":
+        lines.insert(0, "vdc: --socket needs a path")
+    elif option:
+        from vold_py.cli.help import did_you_mean
+
+        known = [usage.split()[0] for usage, _ in OPTIONS]
+        lines.insert(0, f"vdc: {option!r} is not an option{did_you_mean(option, known)}")
+    return layout.fill("\n".join(lines), layout.columns())
+
+
 def advice(words: list[str], *, refused: bool) -> str:
     """Empty for a known command, unless the daemon has refused its arguments."""
     width = layout.columns()
     if name := _named(words):
         return layout.fill(f"usage: vdc {_usage(name)}", width) if refused else ""
+    from vold_py.cli import arguments
+
+    if words[0] in arguments.COMMANDS:
+        return f"vdc: did you mean `vold-py {words[0]}`?"
     guess = _nearest(words)
     lines = [f"vdc: did you mean `{guess}`?"] if guess else []
     names = _starting_with(guess.split() if guess else words[:1])
@@ -96,6 +113,6 @@ def advice(words: list[str], *, refused: bool) -> str:
     elif names:
         lines.append(f"usage: vdc {names[0].split()[0]} WORD..., as one of these:")
     else:
-        lines += [USAGE, "`vdc help` lists the commands."]
+        lines.append(misuse())
     text = layout.fill("\n".join(lines), width)
     return f"{text}\n{_listing(names)}" if len(names) > 1 else text
