@@ -107,6 +107,19 @@ def test_a_terminal_gets_a_tree_progress_and_colour_unless_it_declines(box):
     assert "\033" not in on_a_terminal(box, argv, NO_COLOR="1")
 
 
+def test_status_says_what_was_repaired_and_which_disk_is_left_alone(box, slot, card, start):
+    slot.insert(images.set_dirty(card("vfat")))
+    busy = box.slot().insert(card())
+    (box.path / "host").mkdir()
+    run("mount", "-r", busy.node, box.path / "host")
+    daemon = start(f"{slot.line()}\n{busy.line('other', place='/media/{label}')}\n")
+    daemon.settle()
+    lines = vold_py("status", "--socket", daemon.socket).stdout.splitlines()
+    assert "sd: repaired: cleared the dirty mark" in lines
+    (note,) = (line for line in lines if line.startswith(f"{busy.device.name} is left alone: "))
+    assert "in use elsewhere" in note
+
+
 def test_doctor_names_each_lack_and_gives_a_line_that_matches_the_disk(box, slot, card):
     slot.insert(card())
     box.hide("fsck.exfat")

@@ -53,7 +53,9 @@ def _drivers() -> Iterator[Finding]:
         try:
             driver = drivers.choose(name, "ro")
         except UnsupportedError as error:
-            yield Finding(name, "limited", str(error))
+            has_helper = name in FILESYSTEMS and FILESYSTEMS[name].helper
+            fix = f"no driver; run `modprobe {name}`, or use a kernel that has one"
+            yield Finding(name, "limited", str(error) if has_helper else fix)
         else:
             how = f"FUSE helper {driver.name}" if driver.helper else "kernel driver"
             why = driver.read_only_because
