@@ -2,6 +2,7 @@
 
 import json
 import socket
+from pathlib import Path
 
 import psutil
 import pytest
@@ -29,7 +30,7 @@ def test_a_client_follows_a_card_and_outlives_the_daemon(box, slot, card, start)
     with pytest.raises(FileNotFoundError, match=r"vold\.sock"):
         client.status()
     start(slot.line(), "--no-automount")
-    client.mount("sd")
+    client.mount(Path("/mnt/sd"))
     assert client.command("volume", "list") == ("Volumes listed.", ["sd /mnt/sd 4"])
 
 

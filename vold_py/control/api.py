@@ -10,6 +10,7 @@ from vold_py.control import client
 from vold_py.errors import VoldError
 
 _EVENT = b"%d " % client.EVENT_CODE
+_Word = str | os.PathLike[str]
 
 
 class CommandError(VoldError):
@@ -124,10 +125,10 @@ class Client:
             error.filename = self.socket
             raise
 
-    def command(self, *words: str) -> Reply:
+    def command(self, *words: _Word) -> Reply:
         """Any command of the protocol: the text of its final reply, and of the rows before it."""
         with contextlib.closing(self._connect()) as connection:
-            return _exchange(connection, list(words))
+            return _exchange(connection, list(map(os.fsdecode, words)))
 
     def status(self) -> dict[str, Any]:
         """All of `vold-py status --json`."""
@@ -140,20 +141,20 @@ class Client:
     def events(self) -> Events:
         return Events(self._connect())
 
-    def wait(self, volume: str, state: str = "Mounted", timeout: float | None = None) -> None:
+    def wait(self, volume: _Word, state: str = "Mounted", timeout: float | None = None) -> None:
         """CommandError on a time-out, or if the card's mount fails."""
         self.command(
             "volume", "wait", volume, state, *([] if timeout is None else [f"{timeout:f}"])
         )
 
-    def mount(self, volume: str) -> None:
+    def mount(self, volume: _Word) -> None:
         self.command("volume", "mount", volume)
 
-    def unmount(self, volume: str, *, force: bool = False) -> None:
+    def unmount(self, volume: _Word, *, force: bool = False) -> None:
         self.command("volume", "unmount", volume, *(["force"] if force else []))
 
-    def eject(self, volume: str) -> None:
+    def eject(self, volume: _Word) -> None:
         self.command("volume", "eject", volume)
 
-    def unlock(self, volume: str, password: str | None = None) -> None:
+    def unlock(self, volume: _Word, password: str | None = None) -> None:
         self.command("volume", "unlock", volume, *([] if password is None else [password]))
