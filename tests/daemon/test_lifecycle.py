@@ -174,9 +174,9 @@ def service(box):
     }
     syscalls.mount("none", "/etc/default", "tmpfs")
 
-    def act(action):
+    def act(action, wrapper=()):
         return run(
-            PROJECT / "init/vold-py", action, env=os.environ | settings, check=False
+            *wrapper, PROJECT / "init/vold-py", action, env=os.environ | settings, check=False
         ).returncode
 
     box.callback(act, "stop")
@@ -207,9 +207,10 @@ def test_the_init_script_never_signals_a_stranger(box, service):
     assert [service("status"), service("stop"), stranger.poll()] == [1, 0, None]
 
 
-def test_the_init_script_never_says_stopped_while_the_socket_answers(service, start):
+def test_the_init_script_never_says_stopped_while_the_socket_answers(box, service, start):
     daemon = start(TABLE)
     assert [service(action) for action in ("stop", "status", "start", "reload")] == [1, 0, 1, 0]
+    assert service("status", box.as_nobody()) == 4
     daemon.stop()
     assert [service("stop"), service("status")] == [0, 3]
 
