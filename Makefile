@@ -114,11 +114,14 @@ deb: .venv/.deb
 	BIN='$(BIN)' init/build-deb '$(DEB_VERSION)' '$(DIST)'
 
 # The launchers find their environment by their own path, so a DESTDIR tree works once moved.
+# If PyPI cannot be reached, the environment that was there is put back.
 install: | python
+	[ -e '$(APP).old' ] || [ ! -e '$(APP)' ] || mv '$(APP)' '$(APP).old'
 	rm -rf '$(APP)'
-	$(PYTHON) -m venv '$(APP)'
-	'$(APP)/bin/python' -m pip install --quiet --upgrade pip
-	'$(APP)/bin/python' -m pip install --quiet .
+	$(PYTHON) -m venv '$(APP)' && '$(APP)/bin/python' -m pip install --quiet --upgrade pip && \
+	  '$(APP)/bin/python' -m pip install --quiet . || \
+	  { rm -rf '$(APP)'; [ ! -e '$(APP).old' ] || mv '$(APP).old' '$(APP)'; exit 1; }
+	rm -rf '$(APP).old'
 	install -d '$(DESTDIR)$(PREFIX)/bin' '$(UNITS)' '$(SHARE)' '$(ETC)/init.d' '$(ETC)/default' '$(ETC)/vold-py'
 	for name in vold-py vdc; do \
 	  sed -i '1s|.*|#!$(PREFIX)/lib/vold-py/bin/python|' '$(APP)/bin/'$$name && \
@@ -148,7 +151,7 @@ ifneq ($(LIVE),)
 	  systemctl disable vold-py.service; fi
 	if command -v update-rc.d >/dev/null; then update-rc.d -f vold-py remove; fi
 endif
-	rm -rf '$(APP)' '$(SHARE)'
+	rm -rf '$(APP)' '$(APP).old' '$(SHARE)'
 	rm -f '$(DESTDIR)$(PREFIX)/bin/vold-py' '$(DESTDIR)$(PREFIX)/bin/vdc'
 	rm -f '$(ETC)/init.d/vold-py' '$(UNITS)/vold-py.service' '$(ETC)/logrotate.d/vold-py'
 

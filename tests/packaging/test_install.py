@@ -51,6 +51,9 @@ def test_make_install_and_uninstall_keep_the_users_configuration(box, checkout):
     table = box.write("staged/etc/vold-py/fstab", "# mine\n")
     where = ["-C", checkout, f"DESTDIR={staged}", "PREFIX=/opt/v"]
     run("make", "install", *where, timeout=INSTALL_SECONDS, env=os.environ | {"PIP_COMPILE": "0"})
+    assert run(
+        "make", "install", *where, "PYTHON=false", "--old-file=python", check=False
+    ).returncode
     assert run(staged / "opt/v/bin/vdc", "--version").stdout.startswith("vdc ")
     assert "BINDIR=/opt/v/bin" in (staged / "etc/init.d/vold-py").read_text()
     unit = (staged / "opt/v/lib/systemd/system/vold-py.service").read_text()
