@@ -18,7 +18,8 @@ ESSENTIAL = {"util-linux", "mount"}
 @pytest.fixture(scope="module")
 def tree(tmp_path_factory):
     folder = tmp_path_factory.mktemp("deb")
-    run("make", "-C", PROJECT, "deb", f"DIST={folder}", timeout=BUILD_SECONDS)
+    builder = ["DEBFULLNAME=A & B", "DEBEMAIL=test@example.invalid"]
+    run("make", "-C", PROJECT, "deb", f"DIST={folder}", *builder, timeout=BUILD_SECONDS)
     run("dpkg-deb", "--raw-extract", *folder.glob("*.deb"), folder / "tree")
     return folder / "tree"
 
@@ -29,6 +30,10 @@ def test_it_has_the_unit_and_marks_the_configuration_as_the_users(tree):
     kept = (tree / "DEBIAN/conffiles").read_text().split()
     assert {"/etc/vold-py/fstab", "/etc/default/vold-py"} <= set(kept)
     assert (tree / "usr/share/vold-py/etc/fstab.phone").exists()
+
+
+def test_its_maintainer_is_whoever_built_it(tree):
+    assert "\nMaintainer: A & B <test@example.invalid>\n" in (tree / "DEBIAN/control").read_text()
 
 
 def test_every_module_and_program_has_its_package():
