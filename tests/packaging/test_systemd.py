@@ -1,6 +1,8 @@
 """Under a real systemd, with a real USB stick, each way of asking gets the truth."""
 
 import json
+import re
+import shlex
 import shutil
 
 import pytest
@@ -44,6 +46,20 @@ def is_stopped(machine):
     assert [machine.run(each).status for each in ("vdc volume list", f"{SCRIPT} status")] == [4, 3]
 
 
+def the_manuals_service_waits_for_its_stick(machine, stick):
+    manual = (PROJECT / "docs/removable-media.md").read_text()
+    text = re.search(r"```ini\n(.*?)```", manual, re.DOTALL)[1].replace("music", "usb")
+    text = re.sub("ExecStart=.*", "User=nobody\nExecStart=cp /mnt/usb/photo.jpg /tmp/played", text)
+    machine.ok(f"echo {shlex.quote(text)} >/etc/systemd/system/player.service")
+    machine.ok("systemctl start --no-block player")
+    connected = "[ $(grep -c /run/vold-py/vold.sock /proc/net/unix) -gt 1 ]"
+    machine.ok(f"timeout 120 sh -c 'until {connected}; do sleep 1; done'")
+    assert machine.ok("systemctl show --value --property=SubState player") == "start-pre"
+    machine.plug("stick", stick)
+    machine.ok("timeout 120 sh -c 'until grep -qs picture /tmp/played; do sleep 1; done'")
+    assert machine.ok("systemctl show --value --property=NRestarts player") == "0"
+
+
 def a_broken_table_fails_the_reload(machine):
     machine.ok(f"cp {TABLE} /root/good && echo broken >>{TABLE}")
     assert machine.run("systemctl reload vold-py").status == 1
@@ -76,7 +92,7 @@ def test_the_package_from_installation_to_removal(box, machine, stick):
         "active",
         "enabled",
     ]
-    machine.plug("stick", stick)
+    the_manuals_service_waits_for_its_stick(machine, stick)
     machine.ok(WAIT)
     machine.ok("python3 -c 'import mfusepy, pyfatfs.PyFat'")
     line = json.loads(machine.ok("journalctl -o json -u vold-py --grep '^mounted '"))
