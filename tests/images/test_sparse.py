@@ -111,6 +111,43 @@ def test_free_space_is_told_from_a_missing_piece(tmp_path, kind):
             unpacked(*some)
 
 
+def ending_with(tmp_path, content, *requests):
+    """An ext image of one group, whose last used blocks are those of /last."""
+    raw = images.make(tmp_path / "raw", "ext4", files=BIG, options=["-b4096", "-O^has_journal"])
+    (tmp_path / "last").write_bytes(content)
+    script = "\n".join([f"write {tmp_path}/last last", *requests])
+    run("debugfs", "-wf", packages.lay_out(tmp_path, {"script": script.encode()}) / "script", raw)
+    return raw.read_bytes().replace(b"Z" * 4096, bytes(4096))
+
+
+def test_a_last_file_that_ends_in_zeros_is_no_missing_piece(box, var, tmp_path):
+    raw = ending_with(tmp_path, b"x" * 4096 + b"Z" * 40960)
+    packages.lay_out(box.images, {"system.img": without_free_space(raw)})
+    box.table("/dev/system /system ext4 ro wait\n")
+    box.mount_all().expect(0)
+    assert (box.root / "system/last").read_bytes() == b"x" * 4096 + bytes(40960)
+
+
+@pytest.mark.parametrize("zeros", ["fill", "raw"])
+def test_a_writer_that_stores_zeros_is_not_believed_to_have_left_some_out(tmp_path, zeros):
+    raw = ending_with(tmp_path, BIG["f0"][::-1])
+    stop = packages.used_blocks(raw)[-1][1] - 1
+    blocks = [raw[n * 4096 : (n + 1) * 4096] for n in range(stop)]
+    chunks = [
+        (0xCAC1, 1, each) if any(each) or zeros == "raw" else (0xCAC2, 1, bytes(4))
+        for each in blocks
+    ]
+    with pytest.raises(MediaError, match="a piece is missing"):
+        unpacked(built([*chunks, (0xCAC3, len(raw) // 4096 - stop, b"")], len(raw) // 4096))
+
+
+def test_space_that_was_only_reserved_is_no_missing_piece(tmp_path):
+    raw = ending_with(tmp_path, b"x" * 4096, "fallocate last 1 50")
+    stop, count = packages.used_blocks(raw)[-1][1], len(raw) // 4096
+    chunks = [(0xCAC1, stop, raw[: stop * 4096]), (0xCAC3, count - stop, b"")]
+    assert unpacked(built(chunks, count)) == raw
+
+
 def test_a_numbered_backup_is_not_a_piece(box, pair):
     files = {"system.img": packages.sparse(pair[0]), "system.img.1": packages.sparse(pair[1])}
     packages.lay_out(box.images, files)

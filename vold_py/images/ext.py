@@ -110,17 +110,20 @@ class Ext:
                     used = (base + bit for bit in range(byte.bit_length()) if byte >> bit & 1)
                     yield from (number for number in used if number == 2 or number >= first)
 
-    def blocks_of(self, inode: bytes) -> Iterator[Range]:
-        """The blocks that hold a file's bytes, and without extents its map too."""
+    def blocks_of(self, inode: bytes, *, reserved: bool = True) -> Iterator[Range]:
+        """The blocks that hold a file's bytes, and without extents its map too.
+
+        `reserved` are those that fallocate has set aside, which read as zeros whatever they hold.
+        """
         flags, root = field(inode, 32), inode[40:100]
         if flags & _INLINE or not field(inode, 28) or len(root) < 60:
             return
         if flags & _EXTENTS:
-            yield from self._extents(root)
+            yield from self._extents(root, reserved)
         elif field(inode, 0, 2) >> 12 != 0o12 or field(inode, 4) >= len(root):
             yield from self._indirect(root)
 
-    def _extents(self, root: bytes) -> Iterator[Range]:
+    def _extents(self, root: bytes, reserved: bool) -> Iterator[Range]:
         nodes = [root]
         for _ in range(_MOST_MAP_BLOCKS):
             if not nodes or not (node := nodes.pop()).startswith(_EXTENT_MAGIC):
@@ -131,7 +134,8 @@ class Ext:
                 else:
                     count, high, low = struct.unpack_from("<HHI", node, at + 4)
                     start = high << 32 | low
-                    yield start, start + (count - 0x8000 if count > 0x8000 else count)
+                    if reserved or count <= 0x8000:
+                        yield start, start + (count - 0x8000 if count > 0x8000 else count)
 
     def _indirect(self, root: bytes) -> Iterator[Range]:
         pending = [(field(root, 4 * n), max(n - 11, 0)) for n in range(15)]

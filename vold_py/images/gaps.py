@@ -4,6 +4,9 @@ The format cannot say: a first piece is a well-formed image whose end is "don't 
 filesystem inside is asked.
 """
 
+import stat
+from collections.abc import Iterable
+
 from vold_py.errors import MediaError
 from vold_py.filesystems.superblocks import F2FS_MAGIC, field, size_declared_in
 from vold_py.images import ranges
@@ -25,6 +28,34 @@ def lacks_data(image: Data, gaps: list[Range], pieces: int) -> bool | None:
     if skip := headers.length_before_filesystem(image):
         return _in_part(Joined([Run(0, image.size - skip, image, skip)], image.size - skip), gaps)
     return _in_filesystem(image, gaps)
+
+
+def ends_in_zeros(image: Data, stored: list[Run]) -> bool:
+    """Whether an ext image may be whole, though blocks that are in use lie past `stored`.
+
+    They must be only reserved; or else be the end of one file, from a writer that stores no zeros.
+    """
+    if not (stored and (ext := Ext.of(image))):
+        return False
+    size, end = ext.block_size, stored[-1].end
+    excused: list[Range] = []
+    cut: list[list[Range]] = []
+    for inode in map(ext.inode, ext.inodes()):
+        blocks = list(ext.blocks_of(inode))
+        if stat.S_ISREG(field(inode, 0, 2)) and any(last * size > end for _, last in blocks):
+            written = ext.blocks_of(inode, reserved=False)
+            if any(last * size > end for _, last in written):
+                cut.append(blocks)
+            else:
+                excused += blocks
+    if len(cut) == 1 and not any(map(_has_zero_block, stored)):
+        excused += cut[0]
+    return not _in_ext(ext, [(end, image.size)], excused)
+
+
+def _has_zero_block(run: Run) -> bool:
+    chunks, zeros = run.data.cut(run.offset, run.size).stream(), bytes(4096)
+    return any(each.startswith(zeros, at) for each in chunks for at in range(0, len(each), 4096))
 
 
 def _in_part(part: Joined, gaps: list[Range]) -> bool | None:
@@ -65,8 +96,8 @@ def _in_filesystem(image: Data, gaps: list[Range]) -> bool | None:
     return None
 
 
-def _in_ext(ext: Ext, gaps: list[Range]) -> bool:
-    excused = ranges.merged(ext.bookkeeping())
+def _in_ext(ext: Ext, gaps: list[Range], zeros: Iterable[Range] = ()) -> bool:
+    excused = ranges.merged([*ext.bookkeeping(), *zeros])
     size = ext.block_size
     blocks = [(-(-start // size), end // size) for start, end in gaps]
     for group in ext.groups:

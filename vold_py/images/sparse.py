@@ -184,6 +184,8 @@ def _joined(pieces: list[_Piece], origin: str, *, more_expected: bool) -> Data:
     if lacks is None:
         # Of unknown content, one file is believed. So are several, if they have other holes too.
         lacks = len(pieces) > 1 and written == ranges.merged(reaches)
+    elif lacks and len(pieces) == 1 and not more_expected:
+        lacks = not gaps.ends_in_zeros(image, pieces[0].runs)
     if lacks:
         start, end = between[0] if headless else max(between, key=lambda gap: gap[1] - gap[0])
         raise MediaError(
