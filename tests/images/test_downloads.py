@@ -68,3 +68,27 @@ def test_a_payloads_manifest_is_checked_against_its_properties(tmp_path):
     packages.lay_out(tmp_path, {"payload.bin": payload.replace(b"system", b"vendor")})
     with pytest.raises(MediaError, match="manifest has a wrong SHA-256"):
         Download(str(tmp_path))
+
+
+def test_samsungs_five_archives_open_with_all_that_they_ship(tmp_path, pair):
+    locked = bytearray(packages.zip_of({"SYSTEM/build.prop": b"secret"}))
+    locked[6] |= 1
+    locked[locked.rindex(b"PK\1\2") + 8] |= 1
+    tars = {
+        "AP_": {"system.img": pair[0], "userdata.img": b"AP", "cache.img": b"AP"},
+        "BL_": {"NON-HLOS.bin": b"BL"},
+        "CP_": {"modem.bin": b"CP"},
+        "CSC_": {"cache.img": b"CSC", "meta-data/fota.zip": bytes(locked)},
+        "HOME_CSC_": {"cache.img": b"HOME"},
+        "USERDATA_": {"userdata.img": b"USERDATA"},
+    }
+    packages.lay_out(tmp_path, {f"{n}G9.tar.md5": packages.tar_md5(f) for n, f in tars.items()})
+    with Download(str(tmp_path)) as download:
+        assert download.problems == []
+        assert {name: each.read(0, 1 << 30) for name, each in download.partitions.items()} == {
+            "system": pair[0],
+            "apnhlos": b"BL",
+            "modem": b"CP",
+            "cache": b"CSC",
+            "userdata": b"USERDATA",
+        }

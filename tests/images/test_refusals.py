@@ -51,6 +51,9 @@ CASES = {
     "a.zip is truncated": lambda: {
         "a.zip": p.zip_of({"b.zip": p.zip_of({"x.img": RAW}), "c.img": RAW}, stored=True)[:-4000]
     },
+    "outer.zip is truncated": lambda: {
+        "outer.zip": p.zip_of({"b.zip": p.zip_of({"x.img": RAW})}, stored=True)[:-3]
+    },
     "payload.bin is truncated": lambda: {"payload.bin": p.payload({"system": RAW})[:-1]},
     "nothing of an archive": lambda: {"a.zip": bytes(50_000)},
     "not what its name says": lambda: {"a.zip": "<html>404</html>" * 100},

@@ -22,6 +22,7 @@ from vold_py.images.containers import (
     is_image_name,
     logical,
     maps,
+    odin,
     partition_name,
     payload,
     pieces,
@@ -59,6 +60,7 @@ class Scan:
         top = list(folder.members(source, self.warnings)) if self._is_folder else [_only(source)]
         self.paths = [file.path for member in top for file in member.data.files()]
         self._archive(top, 0)
+        self.images = odin.placed(self.images)
         for whole in self._supers:
             self._open_super(whole)
 
@@ -71,12 +73,9 @@ class Scan:
         self._members += len(members)
         if self._members > MAX_MEMBERS:
             raise too_many(self._source)
-        # Samsung's HOME_CSC is its CSC again, without the step that wipes the phone.
-        if any(member.name.startswith("CSC_") for member in members):
-            members = [member for member in members if not member.name.startswith("HOME_CSC_")]
         # An archive made on a Mac has a shadow of each file, with the same suffix.
         members = [member for member in members if not (depth and member.name.startswith("._"))]
-        files = Files([self._bare(member) for member in members])
+        files = Files([self._bare(member) for member in odin.flashed(members)])
         for container in (transfer, maps, pieces):
             try:
                 for image in container.images(files):

@@ -35,7 +35,8 @@ def members(archive: Member, spool: Spool) -> Iterator[Member]:
     try:
         listing = zipfile.ZipFile(Reader(data, origin)).infolist()
     except (zipfile.BadZipFile, ValueError, NotImplementedError, OSError, struct.error) as error:
-        if b"PK\5\6" not in data.read(max(data.size - 66000, 0), 66000)[:-18]:
+        _, found, record = data.read(max(data.size - 66000, 0), 66000).rpartition(b"PK\5\6")
+        if not found or len(record) < 18:
             raise truncated(origin, "the zip's directory, at its end, is missing") from None
         raise damaged(origin, f"its directory is wrong ({error})") from None
     # Cut short, an archive may end with one of its members, whose directory is then the one found.
