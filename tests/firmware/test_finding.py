@@ -3,7 +3,7 @@
 import pytest
 
 from tests.harness import boot_images as made
-from tests.harness import packages
+from tests.harness import images, packages
 from tests.harness.firmware import super_image
 from tests.harness.machine import VOLD_PY, corpus, run, vold_py
 from tests.harness.phones import SYSTEM, VENDOR, boot_with, named
@@ -11,6 +11,7 @@ from tests.harness.sandbox import BootRun
 from vold_py.firmware import tables
 from vold_py.firmware.first_stage import File
 from vold_py.fstab import parser
+from vold_py.kernel import syscalls
 
 DSP = "/dev/block/bootdevice/by-name/dsp /vendor/dsp ext4 ro,nosuid wait\n"
 DATA = "/dev/block/by-name/userdata /data ext4 noatime latemount,wait,check,formattable\n"
@@ -117,6 +118,19 @@ def test_what_no_download_has_is_absent_and_is_not_waited_for(phone, box):
         ("absent", "it is not in the download"),
         ("absent", "cache is empty"),
     ]
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "outcome"),
+    [({}, [], "absent"), ({}, ["-gandroid"], "absent"), ({"photo": "mine"}, [], "failed")],
+)
+def test_an_f2fs_placeholder_needs_no_driver(phone, box, content, options, outcome):
+    phone.put(system=named("system"))
+    images.make(box.images / "userdata.img", "f2fs", files=content, options=options)
+    if syscalls.has_driver("f2fs"):
+        outcome = "mounted"
+    done = phone.open_table(SYSTEM + DATA.replace("ext4", "f2fs"))
+    assert done.expect(int(outcome == "failed"))["/data"]["outcome"] == outcome
 
 
 @pytest.mark.parametrize(

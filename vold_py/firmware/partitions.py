@@ -160,6 +160,8 @@ def _job(line: Line, found: _Found, alternatives: list[Entry], policy: Policy) -
     held = partition.identify().get("TYPE", "")
     if not held and _is_placeholder(wanted, partition):
         return None
+    if held == "f2fs" and _is_new_f2fs(wanted, partition) and not syscalls.has_driver(held):
+        return None
     if held not in _TYPES:
         raise MediaError(_why_not(partition, wanted, held))
     warnings = []
@@ -182,8 +184,21 @@ def _job(line: Line, found: _Found, alternatives: list[Entry], policy: Policy) -
 
 def _is_placeholder(entry: Entry, partition: Partition) -> bool:
     """What a flashing tool writes to wipe a partition that the phone will format."""
-    built = entry.place == "/" or entry.place[1:] in tables.BUILT
-    return not built and set(partition.data.head(_PLACEHOLDER_SAMPLE)) in ({0}, {0xFF})
+    return not _is_built(entry) and set(partition.data.head(_PLACEHOLDER_SAMPLE)) in ({0}, {0xFF})
+
+
+def _is_built(entry: Entry) -> bool:
+    return entry.place == "/" or entry.place[1:] in tables.BUILT
+
+
+def _is_new_f2fs(entry: Entry, partition: Partition) -> bool:
+    """Whether both checkpoints count only the inodes of mkfs: the root, and the quota files."""
+    raw = partition.data.head(4096)[1024:]
+    own = 1 + sum(bool(field(raw, at)) for at in (2745, 2749, 2753))
+    packs = ((field(raw, 76) + blocks) << min(field(raw, 16), 16) for blocks in (0, 512))
+    return not _is_built(entry) and all(
+        field(partition.read(at + 148, 4), 0) <= own for at in packs
+    )
 
 
 def _why_not(partition: Partition, entry: Entry, held: str) -> str:
