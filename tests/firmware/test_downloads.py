@@ -136,6 +136,15 @@ def test_what_is_no_firmware_is_exit_1_with_json_too(phone, box):
     box.assert_nothing_left()
 
 
+def test_inspect_and_extract_say_that_a_raw_image_was_cut_short(box):
+    (box.images / "system.img").write_bytes(image({"big": NOISE})[:600_000])
+    for argv in (["inspect", box.images], ["extract", box.images, box.root]):
+        done = vold_py(*argv)
+        assert done.returncode == 1
+        assert "truncated: it has 600000 bytes of its filesystem's 1048576" in done.stderr
+    assert os.listdir(box.root) == []
+
+
 def test_inspect_and_extract_need_no_privileges(box, request):
     *_, system, vendor = request.getfixturevalue("built")
     source = downloads.make("samsung", box.images, system, vendor)

@@ -16,6 +16,7 @@ def _described(partition: Partition) -> dict[str, object]:
     try:
         row["size"] = partition.size
         row["fs_type"] = partition.identify().get("TYPE")
+        partition.require_whole()
     except FAILURES as error:
         row["error"] = describe(error)
     return row

@@ -7,10 +7,11 @@ from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from vold_py.errors import FAILURES, MediaError, UsageError, describe
+from vold_py.filesystems.superblocks import size_declared_in
 from vold_py.images import packed
 from vold_py.images.candidates import agreed
 from vold_py.images.containers import Image
-from vold_py.images.data import Data, Later
+from vold_py.images.data import Data, File, Later, truncated
 from vold_py.images.scan import Scan
 from vold_py.images.spool import Progress, Spool, TemporarySpool, silent
 
@@ -35,6 +36,14 @@ class Partition(NamedTuple):
 
     def read(self, offset: int, size: int) -> bytes:
         return self.data.read(offset, size)
+
+    def require_whole(self) -> None:
+        """A raw file has only its filesystem to say how long it should be."""
+        if isinstance(self.data, File):
+            declared = size_declared_in(self.data.head(2048)) or 0
+            if self.size < declared:
+                why = f"it has {self.size} bytes of its filesystem's {declared}"
+                raise truncated(self.origin, why)
 
     def identify(self) -> dict[str, str]:
         """libblkid's tags (TYPE, LABEL, UUID...), from its first bytes. Empty if it has none."""

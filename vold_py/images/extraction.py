@@ -93,6 +93,7 @@ def _all(
 
 
 def _write(partition: Partition, path: str, progress: Progress) -> int:
+    partition.require_whole()
     data = partition.data
     folder, name = os.path.split(path)
     with spool.reporting(progress, f"checking {name}", None) as started:
