@@ -98,6 +98,8 @@ class Stream(Data):
         return self
 
     def _in_memory(self) -> Data | None:
+        if (self._size or 0) > NEAR:
+            return None
         content = bytearray()
         for chunk in self.stream():
             content += chunk
