@@ -201,3 +201,20 @@ def test_a_file_closed_during_a_long_flush_does_not_make_the_card_busy(box, slot
         (box.root / "mnt/sd/third").write_text("3")
         wait_until(lambda: not run("umount", slot.node, check=False).returncode, "the umount")
     daemon.wait_for("Idle")
+
+
+@pytest.mark.parametrize("fs_type", ["btrfs", "ntfs", "exfat"])
+def test_writes_that_a_flush_lost_fail_the_unmount(box, slot, start, fs_type):
+    """The kernel tells of such an error once, and here it is not the unmount that hears it."""
+    shelf = box.path / "shelf"
+    shelf.mkdir()
+    syscalls.mount("shelf", str(shelf), "tmpfs")
+    image = images.make(shelf / "card.img", fs_type)
+    daemon = start(slot.insert(image).line(more=",asfound"))
+    daemon.wait_for("Mounted")
+    run("mount", "-o", f"remount,size={image.stat().st_blocks * 512 + len(CONTENT)}", shelf)
+    (box.root / "mnt/sd/file").write_bytes(CONTENT * 4)
+    daemon.wait_for_log("flush_failed")
+    assert "writes were lost" in " ".join(daemon.volume()["warnings"])
+    code, text = daemon.ask("volume", "unmount", "sd")
+    assert (code, "writes were lost" in text, box.mounts()) == (403, True, [])

@@ -38,9 +38,7 @@ def describe_volume(volume: Volume, manager: VolumeManager, *, primary: bool = F
         "driver": mounted and mounted.driver,
         "read_only": bool(mounted and mounted.read_only),
         "error": volume.error or None,
-        "warnings": list(filter(None, (*mounted.warnings, volume.writeback.warning)))
-        if mounted
-        else [],
+        "warnings": [*mounted.warnings, *volume.writeback.warnings] if mounted else [],
         "repairs": list(volume.repairs),
         "encryption": (mounted and mounted.encryption) or None,
         "locked": volume.locked,

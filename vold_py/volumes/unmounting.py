@@ -27,8 +27,8 @@ def still_mounted(job: Job, mounted: Mounted) -> Mounted | None:
     return mounted._replace(bound=bound)
 
 
-def unmount(job: Job, mounted: Mounted, *, force: bool) -> list[str]:
-    """Returns warnings."""
+def unmount(job: Job, mounted: Mounted, *, force: bool, lost: str) -> list[str]:
+    """Returns warnings. `lost` is the error of an earlier flush, if any."""
     place = job.target
     found = layers.find(job.site, place, mounted.dev)
     if found.card is None or layers.helper_has_died(place):
@@ -46,9 +46,8 @@ def unmount(job: Job, mounted: Mounted, *, force: bool) -> list[str]:
     source = job.site.node_path(mounted.source)
     try:
         syscalls.syncfs(place)
-        write_error = None
     except OSError as error:
-        write_error = error
+        lost = describe(error)
     try:
         _peel(found)
     except OSError as error:
@@ -61,8 +60,8 @@ def unmount(job: Job, mounted: Mounted, *, force: bool) -> list[str]:
     finally:
         places.remove(job)
         job.site.tidy()
-    if write_error:
-        raise MediaError(f"it is unmounted, but some writes were lost ({describe(write_error)})")
+    if lost:
+        raise MediaError(f"it is unmounted, but some writes were lost ({lost})")
     return []
 
 

@@ -86,7 +86,7 @@ class Volume:
         self._become(State.Mounted)
 
     def _now_unmounted(self) -> None:
-        self.mounted = None
+        self.mounted, self.writeback.lost = None, ""
         self._tell(events.Identification("", ""))
         self._become(State.Idle)
 
@@ -176,7 +176,9 @@ class Volume:
         async def work() -> None:
             await self.writeback.stop()
             try:
-                warnings = await in_thread(lambda: unmounting.unmount(job, mounted, force=force))
+                warnings = await in_thread(
+                    lambda: unmounting.unmount(job, mounted, force=force, lost=self.writeback.lost)
+                )
             except Exception as error:
                 failure = self._failed(job, "unmount", error)
                 self.mounted = await in_thread(lambda: unmounting.still_mounted(job, mounted))

@@ -7,13 +7,16 @@ flash under a logger.
 
 import asyncio
 import contextlib
+import errno
+import os
 import threading
+from collections.abc import Callable
 
 import structlog
 
 from vold_py.devices import nodes
 from vold_py.devices.backlog import Backlog
-from vold_py.errors import FAILURES, describe
+from vold_py.errors import FAILURES, VoldError, describe
 from vold_py.kernel import block, syscalls
 from vold_py.kernel.flushing import flush_filesystem_on
 from vold_py.kernel.mountinfo import Mount, mount_at, read_mounts
@@ -26,33 +29,47 @@ log = structlog.get_logger()
 
 ROUND_SECONDS = 0.25
 """One flush serves all the files that are closed within this time."""
+_LOSSES = (errno.EIO, errno.ENOSPC, errno.EROFS, errno.ENODATA, errno.EREMOTEIO)
+_OnFailure = Callable[[OSError | VoldError], None]
 
 
 class Writeback:
     """One volume's, for the event loop. Call `start` and `stop` in turn."""
 
     def __init__(self) -> None:
-        self.warning = ""
+        self._deaf = ""
         """Why the writes of this mount are not followed."""
+        self.lost = ""
+        """The first write error of this mount. The kernel may not tell of it again."""
         self._follower: _Follower | None = None
         self._work: asyncio.Task[None] | None = None
+
+    @property
+    def warnings(self) -> list[str]:
+        lost = self.lost and f"some writes were lost ({self.lost})"
+        return list(filter(None, (self._deaf, lost)))
 
     def start(self, job: Job, driver: str) -> asyncio.Task[None]:
         """Once the task is done, no close is missed."""
         label = job.spec.label
 
+        def failed(error: OSError | VoldError) -> None:
+            if error.errno in _LOSSES:
+                self.lost = self.lost or os.strerror(error.errno)
+            log.warning("flush_failed", volume=label, error=describe(error))
+
         async def begin() -> None:
             try:
-                self._follower = await in_thread(lambda: _follower_of(label, job.target, driver))
+                self._follower = await in_thread(lambda: _follower_of(job.target, driver, failed))
                 self._listen()
             except FAILURES as error:
-                self.warning = (
+                self._deaf = (
                     f"writes may take 30 s to reach it, so unmount it before pulling it: "
                     f"this kernel does not tell of them ({describe(error)})"
                 )
-                log.warning("volume_warning", volume=label, message=self.warning)
+                log.warning("volume_warning", volume=label, message=self._deaf)
 
-        self.warning = ""
+        self._deaf = ""
         self._work = spawn(begin())
         return self._work
 
@@ -89,11 +106,11 @@ class Writeback:
             self._work = spawn(burst(self._follower))
 
 
-def _follower_of(label: str, place: str, driver: str) -> "_Follower | None":
+def _follower_of(place: str, driver: str, failed: _OnFailure) -> "_Follower | None":
     mount = mount_at(place, read_mounts())
     if mount is None or mount.read_only:
         return None
-    follower = _Follower(label, mount, driver)
+    follower = _Follower(mount, driver, failed)
     follower.flush()  # Anyone may have written before now.
     return follower
 
@@ -101,11 +118,11 @@ def _follower_of(label: str, place: str, driver: str) -> "_Follower | None":
 class _Follower:
     """The blocking side."""
 
-    def __init__(self, label: str, mount: Mount, driver: str) -> None:
+    def __init__(self, mount: Mount, driver: str, failed: _OnFailure) -> None:
         device = nodes.device_of(mount)
         if device is None:
             raise FileNotFoundError(f"{mount.source} has gone")
-        self._label = label
+        self._failed = failed
         self._mount = mount
         self._driver = driver
         self._device = device
@@ -143,7 +160,7 @@ class _Follower:
             self._failing = False
         except FAILURES as error:
             if self._device.size and not self._failing:
-                log.warning("flush_failed", volume=self._label, error=describe(error))
+                self._failed(error)
             self._failing = True
 
     def _send(self) -> None:
