@@ -9,6 +9,7 @@ import pytest
 from tests.harness import images
 from tests.harness.images import MIB
 from tests.harness.machine import digest, patch, run
+from vold_py.devices.span import Span
 from vold_py.filesystems import contents, gate, panics, sizes, stopped
 from vold_py.kernel import block, loop, syscalls
 from vold_py.kernel.flags import MS_RDONLY
@@ -133,7 +134,12 @@ def zfs(image):
         patch(image, image.stat().st_size - 131072 + 1024 * n, struct.pack("<Q", 0x00BAB10C))
 
 
+def xfs_log(image):
+    patch(image, 0, struct.pack(">4I284xI16s", 0xFEEDBABE, 1, 2, 512, 1, b"u" * 16))
+
+
 STALE = {
+    "xfs log": (xfs_log, "xfs_external_log"),
     "md 0.90": (md_0_90, "linux_raid_member"),
     "md 1.0": (md_1_0, "linux_raid_member"),
     "intel": (lambda i: patch(i, 80 * MIB - 1024, b"Intel Raid ISM Cfg Sig. 1.0.00"), "isw_raid"),
@@ -189,7 +195,7 @@ TYPES = "ext2 ext4 f2fs vfat exfat ntfs xfs btrfs erofs squashfs iso9660 udf hfs
 @pytest.mark.parametrize("fs_type", TYPES.split())
 def test_a_filesystem_cut_short_is_refused_at_boot_and_read_only_as_a_card(box, slot, fs_type):
     image = made_by_its_own_tool(box.images / "a.img", fs_type)
-    whole, declared = image.stat().st_size, sizes.declared_size(fs_type, str(image))
+    whole, declared = image.stat().st_size, sizes.declared_size(fs_type, Span.of(image).read)
     assert whole - MIB // 2 < declared <= whole
     assert gate.admit(slot.insert(image).node, card=True).read_only_because == ""
     slot.eject()

@@ -7,6 +7,7 @@ from vold_py.boot import skeleton
 from vold_py.boot.settings import BootSettings
 from vold_py.devices.loop import LoopPool
 from vold_py.filesystems.check import has_stock_e2fsck
+from vold_py.filesystems.drivers import Driver
 from vold_py.fstab.model import Entry
 from vold_py.images.sources import Patience, Progress, Sources
 from vold_py.kernel.mountinfo import Mount, read_mounts
@@ -34,6 +35,8 @@ class Run:
         self.loops = LoopPool(lambda devpath: any(line.matches(devpath) for line in volumes))
         self.patience = Patience(settings.wait_timeout)
         self.stock_e2fsck = has_stock_e2fsck()
+        self.drivers: dict[str, Driver] = {}
+        """By type, as they are chosen."""
         self.system_is_root = False
         self.places: Sequence[str] = ()
         """Those that the table needs in the root, if that is the image of /system."""

@@ -5,6 +5,8 @@ From then on the mount alone keeps them, so a failure or a later unmount removes
 """
 
 import contextlib
+import os
+import stat
 from typing import TYPE_CHECKING
 
 from vold_py.boot import deviceless, encrypted, placeholder, preparation
@@ -35,6 +37,22 @@ class BlankError(MediaError):
     """The partition holds nothing at all."""
 
 
+def _expose(held: contextlib.ExitStack, run: Run, span: Span, read_only: bool) -> str:
+    """A node for the span, kept open so that what the gate has read stays cached."""
+    (device, offset, size), *more = span.extents or [("", 0, 0)]
+    if device and not (more or offset):
+        descriptor = held.enter_context(block.opened(device))
+        # A whole device needs no layer, and the gate is about to ask whether it is in use.
+        if (
+            stat.S_ISBLK(os.fstat(descriptor).st_mode)
+            and os.lseek(descriptor, 0, os.SEEK_END) == size
+        ):
+            return device
+    device = held.enter_context(exposed(span, run.loops, read_only=read_only))
+    held.enter_context(block.opened(device))
+    return device
+
+
 class Partition:
     _admitted: gate.Admission
     """The device to mount, once `_open` has passed it through the gate."""
@@ -43,7 +61,6 @@ class Partition:
         self.run = run
         self.entry = entry
         self.warnings = [*idle_flags(entry), *run.early_warnings.get(entry.line, ())]
-        self._drivers: dict[str, drivers.Driver] = {}
         self._encryption = encrypted.Encryption(run, entry, self.warnings)
         self._verify = must_verify(entry, run.properties)
         if is_verified(entry) and not self._verify:
@@ -85,9 +102,10 @@ class Partition:
         return chosen._replace(words=words)
 
     def _driver(self, fs_type: str) -> drivers.Driver:
-        if fs_type not in self._drivers:
-            self._drivers[fs_type] = drivers.choose(fs_type, self.run.settings.fuse_vfat)
-        return self._drivers[fs_type]
+        known = self.run.drivers
+        if fs_type not in known:
+            known[fs_type] = drivers.choose(fs_type, self.run.settings.fuse_vfat)
+        return known[fs_type]
 
     def _find(self) -> Span:
         entry = self.entry
@@ -145,8 +163,7 @@ class Partition:
         if decrypted:
             return encrypted.Opened(decrypted, self._admit(decrypted))
         tree = self._hash_tree(span) if self._verify else None
-        device = held.enter_context(exposed(span, self.run.loops, read_only=self.entry.read_only))
-        held.enter_context(block.opened(device))
+        device = _expose(held, self.run, span, self.entry.read_only)
         # Admitted below verity, where one bad block of a file cannot make the whole probe fail.
         found = self._admit(device)
         if tree:

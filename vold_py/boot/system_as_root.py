@@ -19,9 +19,9 @@ from vold_py.devices import nodes
 from vold_py.devices.loop import attachment_of
 from vold_py.devices.span import layers
 from vold_py.errors import FAILURES
-from vold_py.filesystems.sizes import Reader
 from vold_py.fstab.model import RAW_TYPES, Entry, Table
 from vold_py.images.sources import Sources
+from vold_py.kernel.block import Reader
 from vold_py.kernel.mountinfo import Mount, mount_at, read_mounts
 
 SYSTEM = "/system"

@@ -157,6 +157,16 @@ class LoopPool:
     def any_over_a_device(self) -> bool:
         return any(not inode for _, (_, (_, inode)) in self._backings())
 
+    def share_nothing_with(self, disk: BlockDevice) -> bool:
+        """True if sysfs alone shows that no loop device lies on this disk, or on its file."""
+        others = dict(self._backings())
+        if any(not inode for _, (_, inode) in others.values()):
+            return False
+        if not disk.devpath.startswith(_PREFIX):
+            return True
+        name, identity = others.pop(disk, ("", None))
+        return bool(name) and not any(n == name or i == identity for n, i in others.values())
+
     @contextlib.contextmanager
     def attached(
         self, image: str, *, read_only: bool, offset: int = 0, size: int = 0

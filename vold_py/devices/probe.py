@@ -1,5 +1,6 @@
 """What a device holds, by libblkid. Nothing here writes."""
 
+import functools
 import os
 from typing import NamedTuple
 
@@ -7,8 +8,28 @@ from vold_py.errors import MediaError
 from vold_py.kernel import blkid, block
 
 _KIB, _PAGE = 1024, 4096
-_SECTORS_FROM_THE_END = (63, 128, 255, 256, 257, 399, 591, 675, 735, 911, 951, 974, 991, 3087)
+_SECTORS_FROM_THE_END = (
+    1,
+    9,
+    16,
+    24,
+    63,
+    128,
+    255,
+    256,
+    257,
+    399,
+    591,
+    675,
+    735,
+    911,
+    951,
+    974,
+    991,
+    3087,
+)
 """Where RAID controllers keep their signatures."""
+_HEAD = 9 * _PAGE
 _ZFS_LABEL = 256 * _KIB
 _ZFS_MARKS = {
     16 * _KIB: (b"\1\1\0\0", b"\1\0\0\0"),
@@ -43,23 +64,39 @@ def _may_be_zfs(device: int, size: int) -> bool:
     return False
 
 
-def _read_ahead(device: int, size: int) -> None:
-    """libblkid reads some forty places, one by one. Asked for at once, they come twice as fast."""
-    os.posix_fadvise(device, 0, 0, os.POSIX_FADV_RANDOM)
-    pages = {size - 512 * sectors for sectors in _SECTORS_FROM_THE_END}
-    pages |= {64 * _KIB << n for n in range(7)} | {at for at, _ in _zfs_places(size)}
-    spans = [(page * _PAGE, _PAGE) for page in sorted({at // _PAGE for at in pages})]
-    for start, length in ((0, 9 * _PAGE), (size - 3 * _PAGE, 3 * _PAGE), *spans):
-        if 0 <= start < size:
-            os.posix_fadvise(device, start, length, os.POSIX_FADV_WILLNEED)
+def _unlikely(device: int, size: int) -> list[str]:
+    """The types that are slow to look for, and that a few bytes rule out."""
+    # libblkid searches 256 KiB for an XFS log. Every sector of one starts with a magic number
+    # or with its cycle, which counts from 1.
+    names = [] if any(os.pread(device, 4, 0)) else ["xfs_external_log"]
+    return names if _may_be_zfs(device, size) else [*names, "zfs_member"]
+
+
+@functools.lru_cache(16)
+def _stretches(size: int) -> list[tuple[int, int]]:
+    """The start and the end of each run of pages that libblkid is going to read."""
+    places = {size - 512 * sectors for sectors in _SECTORS_FROM_THE_END}
+    places |= {64 * _KIB << n for n in range(7)} | {at for at, _ in _zfs_places(size)}
+    found = [(0, _HEAD)]
+    for at in sorted({at - at % _PAGE for at in places if _HEAD <= at < size}):
+        start = found.pop()[0] if at - found[-1][1] <= _PAGE else at
+        found.append((start, at + _PAGE))
+    return found
 
 
 def identify(path: str) -> Identity | None:
     """None if no filesystem is recognised; MediaError if more than one is."""
     with block.opened(path) as device:
-        size = os.lseek(device, 0, os.SEEK_END)
-        _read_ahead(device, size)
-        tags = blkid.identify(path, but="" if _may_be_zfs(device, size) else "zfs_member")
+        os.posix_fadvise(device, 0, 0, os.POSIX_FADV_RANDOM)
+        return identify_open(path, device, os.lseek(device, 0, os.SEEK_END))
+
+
+def identify_open(path: str, device: int, size: int) -> Identity | None:
+    """For a caller that has it open, with readahead off."""
+    # libblkid reads some forty places, one by one. Asked for at once, they come twice as fast.
+    for start, end in _stretches(size):
+        os.posix_fadvise(device, start, end - start, os.POSIX_FADV_WILLNEED)
+    tags = blkid.identify(path, but=_unlikely(device, size))
     if tags is None:
         raise MediaError(
             f"{path} is ambiguous: it has the signatures of {' and '.join(blkid.signatures(path))}",

@@ -13,6 +13,8 @@ from vold_py.devices import nodes, sysfs
 from vold_py.devices.loop import Attachment, LoopPool, attachment_of
 from vold_py.devices.sysfs import BlockDevice
 
+_MAPPINGS = ("dm-", "md")
+
 
 class _Range(NamedTuple):
     start: int
@@ -27,6 +29,9 @@ class _Range(NamedTuple):
 
 def other_users(device: BlockDevice, loops: LoopPool) -> Iterator[BlockDevice]:
     """The claimed devices that share bytes with this one by way of a loop device."""
+    disk = device.disk
+    if not disk.name.startswith(_MAPPINGS) and loops.share_nothing_with(disk):
+        return iter(())
     return _Search(loops).around(device, _Range(0, device.size))
 
 
@@ -58,7 +63,7 @@ class _Search:
         yield from self._above(disk, wanted)
         if attachment := attachment_of(disk):
             yield from self._below(attachment, wanted.moved(attachment.status.offset))
-        elif disk.name.startswith(("dm-", "md")):
+        elif disk.name.startswith(_MAPPINGS):
             self._ours.update(slave.disk for slave in disk.slaves())
             for slave in disk.slaves():
                 # Which of its bytes a mapping has is unknown, but all the claims on it are ours.

@@ -19,11 +19,11 @@ def _named(bits: int, names: dict[int, str]) -> str:
     return " and ".join(names.get(bit, hex(bit)) for bit in found)
 
 
-def why_read_only(fs_type: str, device: str) -> str:
+def why_read_only(fs_type: str, read: block.Reader) -> str:
     """Empty unless the filesystem was made never to be written."""
-    if fs_type.startswith("ext") and field(block.read_at(device, 1124, 4), 0) & _EXT_SHARED_BLOCKS:
+    if fs_type.startswith("ext") and field(read(1124, 4), 0) & _EXT_SHARED_BLOCKS:
         return f"its {fs_type} has the feature shared_blocks, which bars writing"
-    if fs_type == "f2fs" and field(block.read_at(device, 3204, 4), 0) & _F2FS_READ_ONLY:
+    if fs_type == "f2fs" and field(read(3204, 4), 0) & _F2FS_READ_ONLY:
         return "its f2fs has the feature ro, which bars writing"
     return ""
 

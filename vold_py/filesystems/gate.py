@@ -41,7 +41,8 @@ def require_free(device: str, loops: LoopPool | None = None, *, reading: bool = 
     One who is only `reading` may share them with a read-only loop device. `loops` saves looking
     at every loop device anew.
     """
-    _require_free(device, sysfs.by_node(device), loops, reading)
+    with block.opened(device):
+        _require_free(device, sysfs.by_node(device), loops, reading)
 
 
 def _require_free(
@@ -50,7 +51,7 @@ def _require_free(
     if known:
         read_only.release(known)
     hint = "`findmnt` and `lsblk` show where; it was not touched"
-    if block.is_claimed(device):
+    if block.is_claimed_while_open(device):
         raise BusyError(f"{device} is in use elsewhere", hint=hint)
     if known and os.path.isdir("/sys/class/udc"):  # A USB gadget does not claim what it shares.
         from vold_py.devices import gadget
@@ -68,16 +69,17 @@ def admit(
     with block.opened(device) as descriptor:
         known = sysfs.by_dev(os.fstat(descriptor).st_rdev)
         _require_free(device, known, loops, reading)
-        identity = probe.identify(device)
+        size = os.lseek(descriptor, 0, os.SEEK_END)
+        read = block.reader(descriptor)
+        identity = probe.identify_open(device, descriptor, size)
         if identity is None:
             return Admission(device, None)
         _refuse_member("it", identity)
         if known and known.disk != known:
             _refuse_mirrored(known.disk)
-        needed = sizes.declared_size(identity.fs_type, device)
-        size = os.lseek(descriptor, 0, os.SEEK_END)
+        needed = sizes.declared_size(identity.fs_type, read)
         if needed <= size:
-            return Admission(device, identity, features.why_read_only(identity.fs_type, device))
+            return Admission(device, identity, features.why_read_only(identity.fs_type, read))
     reason = f"it is truncated: the filesystem has {needed} bytes, and its device {size}"
     if not card:
         raise MediaError(reason, hint="copy the image again")

@@ -7,8 +7,8 @@ import stat
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from vold_py.filesystems.sizes import Reader
 from vold_py.filesystems.superblocks import EXT_MAGIC, field
+from vold_py.kernel.block import Reader
 
 _EROFS_MAGIC = b"\xe2\xe1\xf5\xe0"
 _EXTENT_MAGIC = b"\x0a\xf3"

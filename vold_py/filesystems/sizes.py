@@ -1,21 +1,17 @@
 """How many bytes a filesystem says that it covers. Most drivers mount one that is cut short."""
 
 from collections.abc import Callable
-from functools import partial
 
 from vold_py.filesystems.superblocks import field, size_declared_in
-from vold_py.kernel import block
-
-Reader = Callable[[int, int], bytes]
-"""Takes an offset and a length."""
+from vold_py.kernel.block import Reader
 
 _UDF_ANCHOR, _UDF_PARTITION = 2, 5
 
 
-def declared_size(fs_type: str, device: str) -> int:
+def declared_size(fs_type: str, read: Reader) -> int:
     """`fs_type` is libblkid's name for what is there. 0 if the size is not known."""
     measure = _BY_TYPE.get(fs_type)
-    return measure(partial(block.read_at, device)) if measure else 0
+    return measure(read) if measure else 0
 
 
 def _big(data: bytes, offset: int, size: int = 4) -> int:

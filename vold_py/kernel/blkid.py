@@ -5,7 +5,7 @@ import ctypes
 import errno
 import functools
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from ctypes import POINTER, byref, c_char_p, c_int, c_int64, c_size_t, c_uint64, c_void_p
 from typing import NamedTuple
 
@@ -52,6 +52,11 @@ _SIGNATURES: dict[str, tuple[type | None, tuple[type, ...]]] = {
     "partition_get_flags": (c_uint64, (c_void_p,)),
     "partition_is_extended": (c_int, (c_void_p,)),
 }
+_IN_MEMORY = (
+    *("new_probe", "free_probe", "probe_numof_values", "probe_get_value"),
+    *("probe_set_superblocks_flags", "probe_filter_superblocks_type"),
+)
+"""These never wait, and take less time than handing the GIL to another thread and back."""
 
 
 class TableEntry(NamedTuple):
@@ -73,10 +78,13 @@ class TableEntry(NamedTuple):
 def library() -> ctypes.CDLL:
     try:
         loaded = ctypes.CDLL("libblkid.so.1", use_errno=True)
+        holding_the_gil = ctypes.PyDLL("libblkid.so.1")
     except OSError as error:
         hint = "install the package libblkid1"
         raise UnsupportedError("libblkid was not found", hint=hint) from error
     for name, (result, arguments) in _SIGNATURES.items():
+        if name in _IN_MEMORY:
+            setattr(loaded, f"blkid_{name}", getattr(holding_the_gil, f"blkid_{name}"))
         function = getattr(loaded, f"blkid_{name}")
         function.restype, function.argtypes = result, arguments
     return loaded
@@ -110,16 +118,18 @@ def _values(prober: int) -> dict[str, str]:
     return values
 
 
-def identify(path: str, offset: int = 0, size: int = 0, *, but: str = "") -> dict[str, str] | None:
+def identify(
+    path: str, offset: int = 0, size: int = 0, *, but: Sequence[str] = ()
+) -> dict[str, str] | None:
     """The filesystem's tags (TYPE, LABEL, UUID...): empty if it has none, None if two conflict.
 
-    `but` names a type not to look for.
+    `but` names types not to look for.
     """
     blkid = library()
     with _prober(path, offset, size) as prober:
         blkid.blkid_probe_set_superblocks_flags(prober, _VALUES)
         if but:
-            names = (c_char_p * 2)(but.encode(), None)
+            names = (c_char_p * (len(but) + 1))(*map(str.encode, but), None)
             blkid.blkid_probe_filter_superblocks_type(prober, _FLTR_NOTIN, names)
         status = blkid.blkid_do_safeprobe(prober)
         if status == _AMBIVALENT:

@@ -6,7 +6,7 @@ import errno
 import fcntl
 import os
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from vold_py.kernel import inheritance
 
@@ -16,6 +16,10 @@ _BLKDISCARD = 0x1277
 _BLKPG_ADD_PARTITION = 1
 _BLKPG_DEL_PARTITION = 2
 _FITRIM = 0xC0185879
+
+
+Reader = Callable[[int, int], bytes]
+"""Takes an offset and a length."""
 
 
 @contextlib.contextmanager
@@ -36,12 +40,19 @@ def size_of(path: str) -> int:
 
 def read_at(path: str, offset: int, length: int) -> bytes:
     """Fewer bytes than `length` only where the device ends."""
-    if offset + length >= 1 << 63:  # A damaged header can point anywhere.
-        return b""
     with opened(path) as device:
-        # These are single looks at a header, for which readahead only costs time.
-        os.posix_fadvise(device, 0, 0, os.POSIX_FADV_RANDOM)
-        return os.pread(device, length, offset)
+        return reader(device)(offset, length)
+
+
+def reader(descriptor: int) -> Reader:
+    """For single looks at headers, for which readahead only costs time."""
+    os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_RANDOM)
+
+    def read(offset: int, length: int) -> bytes:
+        # A damaged header can point anywhere.
+        return os.pread(descriptor, length, offset) if offset + length < 1 << 63 else b""
+
+    return read
 
 
 def write_at(path: str, offset: int, data: bytes) -> None:
@@ -87,9 +98,15 @@ def is_claimed(path: str) -> bool:
 
     A disk is also claimed when one of its partitions is. The test is itself a brief claim.
     """
+    # Opened plainly first, so that waking a slow device does not hold up other threads.
+    with opened(path):
+        return is_claimed_while_open(path)
+
+
+def is_claimed_while_open(path: str) -> bool:
+    """`is_claimed`, for a caller that has the device open."""
     try:
-        # Opened plainly first, so that waking a slow device does not hold up other threads.
-        with opened(path), inheritance.withheld():
+        with inheritance.withheld():
             os.close(os.open(path, os.O_RDONLY | os.O_EXCL))
     except OSError as error:
         if error.errno != errno.EBUSY:
