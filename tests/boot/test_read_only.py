@@ -44,6 +44,7 @@ def unreplayed_but_not_marked(path):
 
 MEDIA = {
     "bad inode": (bad_inode, "ro"),
+    "bad inode, and errors stop it": (bad_inode, "ro,errors=remount-ro"),
     "error in the journal": (error_in_the_journal, "ro"),
     "unreplayed": (unreplayed, "ro,data=ordered,commit=1"),
     "unreplayed but not marked": (unreplayed_but_not_marked, "ro"),
@@ -179,6 +180,7 @@ def test_a_remount_line_may_still_make_it_writable(box, sound):
     box.table(f"{sound.node} /a ext4 ro wait\nnone /a none remount,rw defaults\n")
     box.mount_all(images=False).expect(0)
     (box.root / "a/new").write_text("")
+    assert "errors=remount-ro" in box.mount("/a").super_options
 
 
 def test_but_not_over_a_journal_that_was_not_replayed(box, slot):
@@ -217,6 +219,25 @@ def test_lost_writes_fail_umount_all(box, fs_type):
     (box.root / "a/file").write_bytes(os.urandom(12 << 20))
     assert "writes were lost" in box.umount_all().expect(1)["/a"]["detail"]
     box.assert_nothing_left()
+
+
+@pytest.mark.parametrize(
+    "fs_type", ["ext4", "ext2", "xfs", pytest.param("f2fs", marks=pytest.mark.guest)]
+)
+def test_so_do_those_that_another_flush_was_told_of_and_only_once(box, slot, fs_type):
+    syscalls.mount("small", str(box.images), "tmpfs", data="size=400m")
+    image = box.images / "a.img"
+    run(f"mkfs.{fs_type}", images.blank(image, 320 if fs_type == "xfs" else 64))
+    box.table(f"{slot.insert(image).node} /a {fs_type} noatime wait\n")
+    box.mount_all(images=False).expect(0)
+    run("mount", "-o", f"remount,size={image.stat().st_blocks * 512 + (1 << 20)}", box.images)
+    (box.root / "a/file").write_bytes(os.urandom(4 << 20))
+    assert run("sync", "-f", box.root / "a", check=False).returncode
+    run("mount", "-o", "remount,size=400m", box.images)
+    assert "writes were lost" in box.umount_all(images=False).expect(1)["/a"]["detail"]
+    run(f"mkfs.{fs_type}", "-F" if fs_type.startswith("ext") else "-f", slot.node)
+    box.mount_all(images=False).expect(0)
+    box.umount_all(images=False).expect(0)
 
 
 def test_a_type_that_is_always_read_only_loses_no_writes(box):

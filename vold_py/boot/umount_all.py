@@ -2,7 +2,6 @@
 
 import contextlib
 import errno
-import os
 from collections.abc import Callable
 from functools import partial
 
@@ -13,9 +12,8 @@ from vold_py.boot.results import Outcome, Result
 from vold_py.boot.system_as_root import SystemAsRoot, is_on_our_loop
 from vold_py.devices import flash, nodes, span
 from vold_py.devices.span import Span
-from vold_py.devices.sysfs import BlockDevice
 from vold_py.errors import FAILURES, BusyError, MediaError, describe
-from vold_py.filesystems import drivers, gate
+from vold_py.filesystems import drivers, gate, losses
 from vold_py.filesystems.directories import is_scaffold
 from vold_py.fstab.model import Entry, Table
 from vold_py.kernel import block, syscalls
@@ -123,7 +121,7 @@ def _unmount_one(mount: Mount) -> str:
     """umount(2) succeeds whatever became of the data, so the flushes around it have to tell."""
     device = nodes.device_of(mount) if mount.root == "/" else None
     with contextlib.ExitStack() as stack:
-        lost = _flush(mount, device) if device or mount.fs_type == "ubifs" else ""
+        lost = losses.before_unmount(mount, device) if device or mount.fs_type == "ubifs" else ""
         node, descriptor = "", None
         with contextlib.suppress(OSError):  # A device that has gone must not keep its mount.
             if device:
@@ -144,33 +142,9 @@ def _unmount_one(mount: Mount) -> str:
             drivers.await_helper_exit(mount.source)
         if descriptor is not None:
             gate.release(node)
-            try:
-                if not mount.read_only:
-                    os.fsync(descriptor)
-            except OSError as error:
-                lost = lost or describe(error)
+            late = losses.after_unmount(mount, node, descriptor)
+            lost = lost or late
     return lost
-
-
-def _flush(mount: Mount, device: BlockDevice | None) -> str:
-    if "ro" in mount.options:
-        return ""
-    try:
-        syscalls.syncfs(mount.mount_point)
-    except OSError as error:
-        return os.strerror(error.errno or errno.EIO)
-    if mount.read_only and device and _has_met_errors(mount, device):
-        return "the filesystem had stopped writing after an error"
-    return ""
-
-
-def _has_met_errors(mount: Mount, device: BlockDevice) -> bool:
-    """Of one that is read-only unasked. Some drivers decide that as they mount, with no harm."""
-    if not mount.fs_type.startswith("ext"):
-        return mount.fs_type in ("vfat", "exfat", "f2fs", "btrfs")
-    with contextlib.suppress(OSError), open(f"/sys/fs/ext4/{device.name}/errors_count") as count:
-        return "emergency_ro" in mount.super_options or int(count.read()) > 0
-    return False
 
 
 def _detach_ubi(line: Entry) -> None:

@@ -59,7 +59,8 @@ def choose(fs_type: str, fuse_vfat: str) -> Driver:
             return Driver(name)
     missing = f"this kernel has no {fs_type} driver"
     if not (filesystem and filesystem.helper):
-        hint = "check the type's spelling, load its module, or use a kernel that has it"
+        spelling = "" if filesystem else "check the type's spelling, "
+        hint = f"{spelling}load its module, or use a kernel that has it"
         if fs_type in _NOT_MAINLINE:
             hint = "it is in no mainline kernel, so this needs the vendor's"
         raise UnsupportedError(missing, hint=hint)

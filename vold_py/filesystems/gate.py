@@ -11,14 +11,14 @@ from functools import partial
 from typing import NamedTuple
 
 from vold_py.devices import nodes, probe, read_only, sysfs, usage
-from vold_py.devices.loop import LoopPool
+from vold_py.devices.loop import LoopPool, attachment_of
 from vold_py.devices.probe import Identity
 from vold_py.devices.sysfs import BlockDevice
 from vold_py.errors import BusyError, MediaError
 from vold_py.filesystems import drivers, features, panics, sizes, superblocks
 from vold_py.filesystems.drivers import Driver
-from vold_py.filesystems.options import Options
-from vold_py.kernel import block, syscalls
+from vold_py.filesystems.options import Options, name_of
+from vold_py.kernel import block, loop, syscalls
 from vold_py.kernel.flags import MS_BIND, MS_RDONLY
 from vold_py.kernel.mountinfo import Mount
 
@@ -134,10 +134,20 @@ def _for_ext(device: str, options: Options) -> Options:
     if options.flags & MS_RDONLY:
         from vold_py.filesystems import peek
 
+        # To stop at an error, ext4 writes to its journal, and the device's flag does not bar that.
+        if not _refuses_writes(device):
+            words = tuple(word for word in options.words if name_of(word) != "errors")
+            options = options._replace(words=(*words, "errors=continue"))
         # ext4 moves a journal's error into the superblock, whatever the device's flag says.
         if not peek.journal_is_idle(partial(block.read_at, device)):
             return drivers.without_replay("ext4", options)
     return options
+
+
+def _refuses_writes(device: str) -> bool:
+    known = sysfs.by_node(device)
+    attachment = attachment_of(known.disk) if known else None
+    return bool(attachment and attachment.status.flags & loop.LO_FLAGS_READ_ONLY)
 
 
 def mount_without_device(driver: Driver, source: str, target: str, options: Options) -> list[str]:
@@ -158,6 +168,8 @@ def remount(mounted: Mount, options: Options) -> list[str]:
             if ext and ext.needs_replay and "norecovery" in mounted.super_options:
                 message = "its journal was not replayed, so writing to it would do damage"
                 raise MediaError(message, hint="mount it without ro", errno=errno.EROFS)
+            if ext and read_only.is_held(node) and "errors" not in map(name_of, options.words):
+                options = options._replace(words=(*options.words, panics.MILD))
             stack.enter_context(read_only.lifted(node))
         data = ",".join(options.words)
         syscalls.mount(None, mounted.mount_point, flags=options.flags, data=data)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from vold_py.filesystems.superblocks import field
 from vold_py.kernel import block
 
-_MILD = "errors=remount-ro"
+MILD = "errors=remount-ro"
 _ON_ERROR = ("errors", "fatal_errors", "onerror", "assert")
 """What most drivers call it, then btrfs, UFS and UBIFS."""
 _WARN = "warn_on_error"
@@ -27,7 +27,7 @@ def defused(fs_type: str, words: Sequence[str]) -> tuple[tuple[str, ...], tuple[
         warnings.append(f"{word} is not applied, since it would halt this host")
         # f2fs lacks errors= before Linux 6.5, and the others default to something milder.
         if fs_type.startswith("ext") and word != _WARN:
-            kept.append(_MILD)
+            kept.append(MILD)
     return tuple(kept), tuple(warnings)
 
 
@@ -46,7 +46,7 @@ def overrides(device: str, words: Sequence[str]) -> tuple[tuple[str, ...], tuple
                 "its superblock's errors=panic is not applied, since it would halt this host"
             )
         if warnings or "sb" in given:  # That names another superblock, which may say anything.
-            added.append(_MILD)
+            added.append(MILD)
     if _WARN.encode() in text:
         added.append(f"no{_WARN}")
     return tuple(added), tuple(warnings)

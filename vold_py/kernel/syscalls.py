@@ -14,6 +14,7 @@ _AT_FDCWD = -100
 _AT_STATX_DONT_SYNC = 0x4000
 _PR_SET_PDEATHSIG = 1
 _SWAP_FLAG_PREFER = 0x8000
+_SYSLOG_READ_ALL, _SYSLOG_SIZE = 3, 10
 # Calls added since Linux 5.1 have one number on every architecture but Alpha and MIPS.
 _SYS_FSOPEN = 430
 _SYS_FSCONFIG = 431
@@ -82,6 +83,13 @@ def syncfs(path: str) -> None:
         _check(_libc.syncfs(descriptor), f"flush {path}")
     finally:
         os.close(descriptor)
+
+
+def kernel_log() -> str:
+    """What `dmesg` prints. Empty where that is not allowed."""
+    buffer = ctypes.create_string_buffer(max(_libc.klogctl(_SYSLOG_SIZE, None, 0), 0))
+    length = _libc.klogctl(_SYSLOG_READ_ALL, buffer, len(buffer))
+    return buffer.raw[: max(length, 0)].decode(errors="replace")
 
 
 def enter_private_mount_namespace() -> None:
