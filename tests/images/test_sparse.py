@@ -112,25 +112,27 @@ def test_free_space_is_told_from_a_missing_piece(tmp_path, kind):
 
 
 def ending_with(tmp_path, content, *requests):
-    """An ext image of one group, whose last used blocks are those of /last."""
+    """An ext image of one group, whose last used blocks are those of /last.
+
+    Blocks of Z become zeros, for which debugfs would leave a hole.
+    """
     raw = images.make(tmp_path / "raw", "ext4", files=BIG, options=["-b4096", "-O^has_journal"])
     (tmp_path / "last").write_bytes(content)
-    script = "\n".join([f"write {tmp_path}/last last", *requests])
-    run("debugfs", "-wf", packages.lay_out(tmp_path, {"script": script.encode()}) / "script", raw)
+    images.debugfs(raw, f"write {tmp_path}/last last", *requests)
     return raw.read_bytes().replace(b"Z" * 4096, bytes(4096))
 
 
 def test_a_last_file_that_ends_in_zeros_is_no_missing_piece(box, var, tmp_path):
-    raw = ending_with(tmp_path, b"x" * 4096 + b"Z" * 40960)
+    raw = ending_with(tmp_path, b"x" * 3000 + bytes(1096) + b"Z" * 40960)
     packages.lay_out(box.images, {"system.img": without_free_space(raw)})
     box.table("/dev/system /system ext4 ro wait\n")
     box.mount_all().expect(0)
-    assert (box.root / "system/last").read_bytes() == b"x" * 4096 + bytes(40960)
+    assert (box.root / "system/last").read_bytes() == b"x" * 3000 + bytes(1096 + 40960)
 
 
 @pytest.mark.parametrize("zeros", ["fill", "raw"])
 def test_a_writer_that_stores_zeros_is_not_believed_to_have_left_some_out(tmp_path, zeros):
-    raw = ending_with(tmp_path, BIG["f0"][::-1])
+    raw = ending_with(tmp_path, (b"x" * 3000 + bytes(1096)) * 10)
     stop = packages.used_blocks(raw)[-1][1] - 1
     blocks = [raw[n * 4096 : (n + 1) * 4096] for n in range(stop)]
     chunks = [
@@ -139,6 +141,17 @@ def test_a_writer_that_stores_zeros_is_not_believed_to_have_left_some_out(tmp_pa
     ]
     with pytest.raises(MediaError, match="a piece is missing"):
         unpacked(built([*chunks, (0xCAC3, len(raw) // 4096 - stop, b"")], len(raw) // 4096))
+
+
+def test_a_first_piece_that_stops_in_the_last_files_data_is_refused(tmp_path):
+    raw = ending_with(tmp_path, b"x" * 4096 + b"Z" * 40960)
+    with pytest.raises(MediaError, match="a piece is missing"):
+        unpacked(without_free_space(raw))
+
+
+def test_an_empty_ext2_is_whole(tmp_path):
+    raw = images.make(tmp_path / "raw", "ext2", options=["-b4096"]).read_bytes()
+    assert unpacked(without_free_space(raw)) == raw
 
 
 def test_space_that_was_only_reserved_is_no_missing_piece(tmp_path):

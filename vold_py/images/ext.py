@@ -12,6 +12,7 @@ _META_BG, _64BIT, _BIGALLOC = 0x10, 0x80, 0x200
 _INODE_UNINIT, _BLOCK_UNINIT = 0x1, 0x2
 _EXTENTS, _INLINE = 0x80000, 0x10000000
 _EXTENT_MAGIC = b"\x0a\xf3"
+_RESIZE_INODE, _DOUBLE_INDIRECT = 7, 92
 _MOST_GROUPS = 1 << 17
 _MOST_MAP_BLOCKS = 4096
 
@@ -89,6 +90,8 @@ class Ext:
             yield group.block_bitmap, group.block_bitmap + 1
             yield group.inode_bitmap, group.inode_bitmap + 1
             yield group.inode_table, group.inode_table + inodes
+        if growth := field(self.inode(_RESIZE_INODE), _DOUBLE_INDIRECT):
+            yield growth, growth + 1
         if journal := field(self.superblock, 224):
             yield from self.blocks_of(self.inode(journal))
 

@@ -17,6 +17,7 @@ from vold_py.images.ext import Ext
 from vold_py.images.ranges import Range
 
 EROFS_MAGIC = b"\xe2\xe1\xf5\xe0"
+_ZERO_RUN = 64
 _SIT_ROW = 74
 _SEGMENT_BLOCKS = 512
 
@@ -31,25 +32,26 @@ def lacks_data(image: Data, gaps: list[Range], pieces: int) -> bool | None:
 
 
 def ends_in_zeros(image: Data, stored: list[Run]) -> bool:
-    """Whether an ext image may be whole, though blocks that are in use lie past `stored`.
+    """Whether an ext image is whole, though blocks that are in use lie past `stored`.
 
-    They must be only reserved; or else be the end of one file, from a writer that stores no zeros.
+    They must be only reserved, or go on with the zeros that a file has turned to where `stored`
+    ends. That counts only from a writer that stores no block of zeros.
     """
     if not (stored and (ext := Ext.of(image))):
         return False
-    size, end = ext.block_size, stored[-1].end
+    end = stored[-1].end
+    first = end // ext.block_size
     excused: list[Range] = []
-    cut: list[list[Range]] = []
     for inode in map(ext.inode, ext.inodes()):
-        blocks = list(ext.blocks_of(inode))
-        if stat.S_ISREG(field(inode, 0, 2)) and any(last * size > end for _, last in blocks):
-            written = ext.blocks_of(inode, reserved=False)
-            if any(last * size > end for _, last in written):
-                cut.append(blocks)
-            else:
-                excused += blocks
-    if len(cut) == 1 and not any(map(_has_zero_block, stored)):
-        excused += cut[0]
+        written = list(ext.blocks_of(inode, reserved=False))
+        if any(last > first for _, last in written) and not (
+            stat.S_ISREG(field(inode, 0, 2))
+            and any(start < first <= last for start, last in written)
+            and not any(image.read(end - _ZERO_RUN, _ZERO_RUN))
+            and not any(map(_has_zero_block, stored))
+        ):
+            return False
+        excused += ext.blocks_of(inode)
     return not _in_ext(ext, [(end, image.size)], excused)
 
 
