@@ -21,8 +21,8 @@ BASE_PACKAGES = libudev1 libblkid1 e2fsprogs dosfstools fuse3 fusefat
 RUN_PACKAGES = $(BASE_PACKAGES) btrfs-progs cryptsetup-bin exfat-fuse exfatprogs f2fs-tools fdisk \
 	ntfs-3g xfsprogs
 DEB_PACKAGES = debhelper dh-python
-TEST_PACKAGES = $(RUN_PACKAGES) $(DEB_PACKAGES) android-sdk-libsparse-utils attr brotli \
-	busybox-static bzip2 cpio debootstrap device-tree-compiler dmsetup erofs-utils gdisk git kmod \
+TEST_PACKAGES = $(RUN_PACKAGES) $(DEB_PACKAGES) android-sdk-libsparse-utils brotli busybox-static \
+	bzip2 ca-certificates cpio debootstrap device-tree-compiler dmsetup erofs-utils git kmod \
 	logrotate lz4 man-db mkbootimg mtd-utils mtools podman python3-venv qemu-system-x86 runc \
 	shellcheck socat squashfs-tools tzdata udftools xorriso xz-utils zip zsh zstd
 
