@@ -57,7 +57,7 @@ def _compare(image: Data, copy: Data, untouched: bool) -> Verdict:
         return Verdict.OTHER
     if (kind, identity) != (copy_kind, copy_identity):
         # Formatted again by its user, or another build. Only ext says when it was made.
-        later = kind != "ext" or copy_kind != "ext" or _made(copy) > _made(image)
+        later = kind != "ext" or copy_kind != "ext" or _made(copy) >= _made(image)
         return Verdict.SAME if untouched and later else Verdict.OTHER
     # A reproducible build has the identity of the last. Any writer would have left its mark.
     marked = _state(image, kind) != _state(copy, kind)
