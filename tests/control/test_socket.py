@@ -174,3 +174,12 @@ def test_status_shows_volumes_mounts_and_properties(box, slot, card, start):
     header, row = vold_py("status", "--socket", daemon.socket).stdout.splitlines()[:2]
     assert row[header.index("NAME") :] == "HOLIDAY"
     assert row[header.index("FREE") :].split()[0].endswith("M")
+
+
+def test_a_wait_gets_its_final_reply_when_the_daemon_stops(slot, start):
+    daemon = start(slot.line())
+    wire = daemon.monitor()
+    wire.send(b"7 volume wait sd\0")
+    daemon.ok("volume", "list")
+    daemon.stop()
+    assert wire.read() == "405 7 The daemon is stopping"

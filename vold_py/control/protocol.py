@@ -34,6 +34,9 @@ class Reply(NamedTuple):
     text: str
 
 
+STOPPING = Reply(405, "The daemon is stopping")
+
+
 def failure(what: str, error: VoldError | OSError) -> Reply:
     """Android's code and wording, followed by the reason that Android leaves out."""
     number = error.errno or errno.EINVAL

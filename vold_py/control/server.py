@@ -9,7 +9,7 @@ from collections.abc import Awaitable, Callable, Iterable
 
 import structlog
 
-from vold_py.control.protocol import Framing, Reply, Request
+from vold_py.control.protocol import STOPPING, Framing, Reply, Request
 from vold_py.control.words import canonical
 from vold_py.threads import spawn
 
@@ -44,6 +44,8 @@ class Server:
         self._group = group
         self._clients: dict[asyncio.StreamWriter, Framing] = {}
         self._subscribers: set[asyncio.StreamWriter] = set()
+        self._waiting: dict[asyncio.StreamWriter, int | None] = {}
+        """The clients in a `volume wait`, with its sequence number."""
         self._listener: asyncio.Server | None = None
 
     async def start(self, listener: socket.socket) -> None:
@@ -54,6 +56,8 @@ class Server:
     async def close(self) -> None:
         if self._listener:
             self._listener.close()
+        for writer, sequence in self._waiting.items():
+            writer.write(self._clients[writer].encode(STOPPING, sequence))
         for writer in self._clients:
             writer.close()
         await asyncio.sleep(0)
@@ -113,7 +117,11 @@ class Server:
             return [Reply(200, "Events follow.")]
         answer = self._handler(request._replace(words=canonical(request.words)), privileged)
         if request.words[:2] == ("volume", "wait") and not writer.is_closing():
-            return await _while_connected(writer, answer)
+            self._waiting[writer] = request.sequence
+            try:
+                return await _while_connected(writer, answer)
+            finally:
+                del self._waiting[writer]
         return await answer
 
 
