@@ -48,12 +48,13 @@ def _read(path):
 
 
 class Trial:
-    def __init__(self, box, seed=0, *options):
+    def __init__(self, box, seed=0):
         self._box, self._deck = box, Deck(box.path, seed)
         self._slot, self._bench = box.slot(), box.slot()
         self._place = box.path / "bench"
         self._place.mkdir()
-        self.daemon = Daemon(box, self._slot.line(), *options)
+        # fsck.vfat can take many minutes over a folder that is full of garbage.
+        self.daemon = Daemon(box, self._slot.line(), "--check-timeout=20")
         self._wire = self.daemon.monitor()
 
     def run(self, fs_type, number):
