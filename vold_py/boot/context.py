@@ -10,7 +10,7 @@ from vold_py.filesystems.check import has_stock_e2fsck
 from vold_py.filesystems.drivers import Driver
 from vold_py.fstab.model import Entry
 from vold_py.images.sources import Patience, Progress, Sources
-from vold_py.kernel.mountinfo import Mount, read_mounts
+from vold_py.kernel.mountinfo import Mount, read_mount_points, read_mounts
 
 
 class Run:
@@ -43,7 +43,7 @@ class Run:
         self.early_warnings: dict[int, list[str]] = {}
         """By line, from finding a source before its turn."""
         self._progress = progress
-        self._mounted_before = {mount.mount_point for mount in read_mounts()}
+        self._mounted_before = read_mount_points()
 
     def existing_mount(self, target: str) -> Mount | None:
         """What was at `target` before this run and is still in view."""

@@ -31,11 +31,10 @@ _SECTORS_FROM_THE_END = (
 """Where RAID controllers keep their signatures."""
 _HEAD = 9 * _PAGE
 _ZFS_LABEL = 256 * _KIB
-_ZFS_MARKS = {
-    16 * _KIB: (b"\1\1\0\0", b"\1\0\0\0"),
-    128 * _KIB: (b"\x0c\xb1\xba\0", b"\0\xba\xb1\x0c"),
-}
-"""In a label, in either byte order: how its list of properties starts, and its uberblocks."""
+_ZFS_PROPERTIES = 16 * _KIB, (b"\1\1\0\0", b"\1\0\0\0")
+_ZFS_UBERBLOCKS = 128 * _KIB, (b"\x0c\xb1\xba\0", b"\0\xba\xb1\x0c")
+"""Where they lie in a label, and how they start in either byte order. An older libblkid goes by
+the uberblocks alone."""
 
 
 class Identity(NamedTuple):
@@ -52,14 +51,16 @@ class Identity(NamedTuple):
 def _zfs_places(size: int) -> list[tuple[int, tuple[bytes, ...]]]:
     count = size // _ZFS_LABEL
     labels = (0, 1, count - 2, count - 1) if count >= 4 else ()
-    return [(n * _ZFS_LABEL + at, marks) for n in labels for at, marks in _ZFS_MARKS.items()]
+    marks = [_ZFS_UBERBLOCKS] if blkid.version() < (2, 39) else [_ZFS_PROPERTIES, _ZFS_UBERBLOCKS]
+    return [(n * _ZFS_LABEL + at, either) for n in labels for at, either in marks]
 
 
 def _may_be_zfs(device: int, size: int) -> bool:
     """libblkid reads all four labels whole, which takes longer than its other probes together."""
     for at, marks in _zfs_places(size):
         page = os.pread(device, _PAGE, at)
-        if any(mark in page[slot : slot + 8] for mark in marks for slot in range(0, _PAGE, _KIB)):
+        starts = b"".join([page[slot : slot + 8] for slot in range(0, _PAGE, _KIB)])
+        if marks[0] in starts or marks[1] in starts:
             return True
     return False
 
@@ -76,7 +77,7 @@ def _unlikely(device: int, size: int) -> list[str]:
 def _stretches(size: int) -> list[tuple[int, int]]:
     """The start and the end of each run of pages that libblkid is going to read."""
     places = {size - 512 * sectors for sectors in _SECTORS_FROM_THE_END}
-    places |= {64 * _KIB << n for n in range(7)} | {at for at, _ in _zfs_places(size)}
+    places |= {63 * _KIB, *(64 * _KIB << n for n in range(7))} | {at for at, _ in _zfs_places(size)}
     found = [(0, _HEAD)]
     for at in sorted({at - at % _PAGE for at in places if _HEAD <= at < size}):
         start = found.pop()[0] if at - found[-1][1] <= _PAGE else at

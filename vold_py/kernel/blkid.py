@@ -24,6 +24,7 @@ _NOTHING = 1
 _AMBIVALENT = -2
 
 _SIGNATURES: dict[str, tuple[type | None, tuple[type, ...]]] = {
+    "get_library_version": (c_int, (POINTER(c_char_p), c_void_p)),
     "new_probe": (c_void_p, ()),
     "free_probe": (None, (c_void_p,)),
     "probe_set_device": (c_int, (c_void_p, c_int, c_int64, c_int64)),
@@ -88,6 +89,14 @@ def library() -> ctypes.CDLL:
         function = getattr(loaded, f"blkid_{name}")
         function.restype, function.argtypes = result, arguments
     return loaded
+
+
+@functools.cache
+def version() -> tuple[int, int]:
+    text = c_char_p()
+    library().blkid_get_library_version(byref(text), None)
+    major, minor = (text.value or b"").replace(b"-", b".").split(b".")[:2]
+    return int(major), int(minor)
 
 
 def _failure(path: str) -> OSError:

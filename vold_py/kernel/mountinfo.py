@@ -70,6 +70,12 @@ def read_mounts() -> list[Mount]:
         return parse_mountinfo(file.read())
 
 
+def read_mount_points() -> set[str]:
+    """Much quicker than `read_mounts`."""
+    with open(MOUNTINFO, "rb", buffering=0) as file:
+        return {_text(line.split(b" ", 5)[4]) for line in file.readall().split(b"\n") if line}
+
+
 def is_within(path: str, directory: str) -> bool:
     """By whole components: /mnt/sd2 is not within /mnt/sd."""
     return path == directory or path.startswith(directory.rstrip("/") + "/")
