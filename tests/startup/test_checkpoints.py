@@ -177,6 +177,8 @@ def fused(work, counts=lambda *_: True):
             if not left:
                 with open({fuse!r}) as file:
                     left.append(int(file.read()))
+            if {freeze} and left[0] == 1:  # Else the kernel may end a merge before the next step.
+                os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(1))
             left[0] -= 1
             if left[0] < 0:
                 if {freeze} and arguments[1:2] == (STATUS,):
@@ -201,14 +203,18 @@ STEPS = {"commitChanges": 14, "abortChanges why 0": 4}
 BEFORE_THE_REMOUNT, MERGING = 1, 5
 
 
+def resume_mappings(box):
+    """Nothing on a suspended one can be unmounted."""
+    for mapping in box.mappings():
+        run("dmsetup", "resume", mapping.read("dm/name"), env=NO_UDEV, check=False)
+
+
 def cut_the_power(box):
     """Leave the images as they are now, and take all away with no help from the product."""
-    names = [mapping.read("dm/name") for mapping in box.mappings()]
-    for name in names:
-        run("dmsetup", "suspend", "--nolockfs", "--noflush", name, env=NO_UDEV)
+    for mapping in box.mappings():
+        run("dmsetup", "suspend", "--nolockfs", "--noflush", mapping.read("dm/name"), env=NO_UDEV)
     run("cp", "-a", "--sparse=always", box.images, box.path / "cut")
-    for name in names:
-        run("dmsetup", "resume", name, env=NO_UDEV)
+    resume_mappings(box)
     for place in ("flash", "data", "metadata"):
         if box.mount(place):
             wait_until(lambda place=place: not run("umount", box.root / place, check=False).stderr)
@@ -238,6 +244,7 @@ def test_a_kill_ends_in_the_old_state_or_the_new(box, start, command, step, sequ
     daemon = boot(box, start, env=box.fault(killer))
     begin(daemon)
     update(box, "data", "flash")
+    box.callback(resume_mappings, box)
     box.write("fuse", str(step))
     with pytest.raises(ConnectionError):
         daemon.ask("checkpoint", *command.split())
