@@ -9,24 +9,8 @@ from vold_py.kernel import blkid, block
 
 _KIB, _PAGE = 1024, 4096
 _SECTORS_FROM_THE_END = (
-    1,
-    9,
-    16,
-    24,
-    63,
-    128,
-    255,
-    256,
-    257,
-    399,
-    591,
-    675,
-    735,
-    911,
-    951,
-    974,
-    991,
-    3087,
+    *(1, 9, 16, 24, 63, 128, 255, 256, 257),
+    *(399, 591, 675, 735, 911, 951, 974, 991, 3087),
 )
 """Where RAID controllers keep their signatures."""
 _HEAD = 9 * _PAGE

@@ -87,9 +87,10 @@ def syncfs(path: str) -> None:
 
 def kernel_log() -> str:
     """What `dmesg` prints. Empty where that is not allowed."""
-    buffer = ctypes.create_string_buffer(max(_libc.klogctl(_SYSLOG_SIZE, None, 0), 0))
+    # Each line gains a prefix, and if they do not all fit, the newest may be left out too.
+    buffer = ctypes.create_string_buffer(4 * max(_libc.klogctl(_SYSLOG_SIZE, None, 0), 0))
     length = _libc.klogctl(_SYSLOG_READ_ALL, buffer, len(buffer))
-    return buffer.raw[: max(length, 0)].decode(errors="replace")
+    return ctypes.string_at(buffer, max(length, 0)).decode(errors="replace")
 
 
 def enter_private_mount_namespace() -> None:
