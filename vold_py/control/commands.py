@@ -13,7 +13,7 @@ import structlog
 from vold_py.appstorage import ASEC_MOUNTS, OBB_MOUNTS
 from vold_py.boot.results import Result
 from vold_py.control.cable import Cable
-from vold_py.control.protocol import Reply, Request, failure
+from vold_py.control.protocol import STOPPING, Reply, Request, failure
 from vold_py.control.volume_commands import VolumeCommands
 from vold_py.devices import sysfs
 from vold_py.errors import FAILURES, VoldError, describe
@@ -93,7 +93,7 @@ class Commands:
             if not privileged:
                 return [Reply(502, f"No permission to run {family} commands")]
             if self.stopping:
-                return [Reply(405, "The daemon is stopping")]
+                return [STOPPING]
         if family in _NEED_A_WORD and not rest:
             return [Reply(500, "Missing Argument")]
         try:
