@@ -140,9 +140,9 @@ def _unmount_one(mount: Mount) -> str:
             raise BusyError(f"{mount.mount_point} is in use by {users}{also}") from None
         if mount.fs_type.startswith("fuse"):
             drivers.await_helper_exit(mount.source)
-        if descriptor is not None:
+        if device and descriptor is not None:
             gate.release(node)
-            late = losses.after_unmount(mount, node, descriptor)
+            late = losses.after_unmount(mount, device, node, descriptor)
             lost = lost or late
     return lost
 

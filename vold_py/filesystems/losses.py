@@ -15,6 +15,7 @@ from vold_py.kernel import block, syscalls
 from vold_py.kernel.mountinfo import Mount
 
 _STOPPED = "the filesystem had stopped writing after an error"
+_LOGGED = "the kernel has logged failed writes"
 _IN_THE_LOG = {
     "ext": (r"EXT4-fs \({0}\): mounted ", r"\(device {0}\): ext4_end_bio:"),
     "xfs": (r"XFS \({0}\): Mounting ", r"\b{0}: writeback error on inode"),
@@ -32,11 +33,14 @@ def before_unmount(mount: Mount, device: BlockDevice | None) -> str:
             return os.strerror(error.errno or errno.EIO)
         if device and _has_stopped(mount, device):
             return _STOPPED
-    return "the kernel has logged failed writes" if device and _is_logged(mount, device) else ""
+    return _LOGGED if device and _is_logged(mount, device) else ""
 
 
-def after_unmount(mount: Mount, node: str, descriptor: int) -> str:
+def after_unmount(mount: Mount, device: BlockDevice, node: str, descriptor: int) -> str:
     """The same, for what the unmount itself wrote. `descriptor` was opened before it."""
+    # XFS's message has no newline, so it shows only once another follows it, as the unmount's does.
+    if mount.fs_type == "xfs" and _is_logged(mount, device):
+        return _LOGGED
     if mount.read_only:
         return ""
     try:

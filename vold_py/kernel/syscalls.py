@@ -87,7 +87,7 @@ def syncfs(path: str) -> None:
 
 def kernel_log() -> str:
     """What `dmesg` prints. Empty where that is not allowed."""
-    # Each line gains a prefix, and if they do not all fit, the newest may be left out too.
+    # Each line gains a prefix, so the text is longer than the log.
     buffer = ctypes.create_string_buffer(4 * max(_libc.klogctl(_SYSLOG_SIZE, None, 0), 0))
     length = _libc.klogctl(_SYSLOG_READ_ALL, buffer, len(buffer))
     return ctypes.string_at(buffer, max(length, 0)).decode(errors="replace")
