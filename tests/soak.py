@@ -70,7 +70,7 @@ class Soak:
                 assert code == 200, text
         slot.pull()
         if code == 200:
-            name = f"{image}?offset={images.MIB * (master != self.masters[0])}"
+            name = f"{image}?offset={0 if master == self.masters[0] else images.MIB}"
             assert images.read_ext(name, "file") == content, f"{label} lost a file"
             run("e2fsck", "-fn", name)
         self.counts["read back whole" if code == 200 else "pulled"] += 1

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+from functools import partial
 
 from tests.bench.host import sandbox
 from tests.bench.measure import command, interleaved, print_row, timed
@@ -13,21 +14,17 @@ MIB = 512
 ROUNDS = 9
 
 
-def copying(box, daemon, source, plain, rounds):
-    """Medians of `cp` and `sync` on the daemon's card, and on the plain mount."""
+def copy_and_flush(source, top):
+    """Seconds for `cp` and `sync`. The copy is removed again."""
 
-    def trial(top):
-        def work():
-            command("cp", source, f"{top}/copy")()
-            syscalls.syncfs(str(top))
-
-        seconds = timed(work)
-        os.unlink(f"{top}/copy")
+    def work():
+        command("cp", source, f"{top}/timed")()
         syscalls.syncfs(str(top))
-        return seconds
 
-    card = daemon.wait_for("Mounted")["path"]
-    return interleaved(rounds, lambda: trial(card), lambda: trial(plain))
+    seconds = timed(work)
+    os.unlink(f"{top}/timed")
+    syscalls.syncfs(str(top))
+    return seconds
 
 
 def large_copy():
@@ -44,7 +41,8 @@ def large_copy():
         (box.path / "plain").mkdir()
         syscalls.mount(theirs.node, f"{box.path}/plain", "ext4")
         daemon = Daemon(box, ours.line(options="nodirsync", more=",asfound"))
-        times = copying(box, daemon, large.name, box.path / "plain", ROUNDS)
+        tops = daemon.wait_for("Mounted")["path"], box.path / "plain"
+        times = interleaved(ROUNDS, *(partial(copy_and_flush, large.name, top) for top in tops))
     print_row(
         f"Copying {MIB} MiB to an ext4 card", times[0], "a plain mount, then `sync`", times[1], 1.2
     )

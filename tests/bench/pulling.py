@@ -1,10 +1,10 @@
 """The guest's rows on writes: a slow USB stick, copied to and then pulled."""
 
-import os
 import time
 
+from tests.bench.copying import copy_and_flush
 from tests.bench.host import sandbox
-from tests.bench.measure import command, print_row, timed
+from tests.bench.measure import command, print_row
 from tests.harness import hotplug, images
 from tests.harness.daemon import Daemon
 from tests.harness.machine import PROJECT, digest
@@ -20,17 +20,6 @@ def slow_stick(image):
     stick = hotplug.Stick(image)
     stick.throttle(BYTES_PER_SECOND)
     return stick
-
-
-def copy_and_flush(source, top):
-    def work():
-        command("cp", source, f"{top}/timed")()
-        syscalls.syncfs(str(top))
-
-    seconds = timed(work)
-    os.unlink(f"{top}/timed")
-    syscalls.syncfs(str(top))
-    return seconds
 
 
 def main():

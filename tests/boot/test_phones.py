@@ -33,9 +33,8 @@ def generate_images(box, path):
         if wanted and has_device(entry) and entry.fs_type not in ("emmc", "mtd", "swap"):
             lines.setdefault(entry.place, entry)
     for place, entry in lines.items():
-        image = (
-            box.images / f"{entry.source.rpartition('/')[2]}{'_a' * entry.has('slotselect')}.img"
-        )
+        suffix = "_a" if entry.has("slotselect") else ""
+        image = box.images / f"{entry.source.rpartition('/')[2]}{suffix}.img"
         inner = [other[len(place) + 1 :] for other in lines if other.startswith(f"{place}/")]
         if entry.has("formattable"):
             images.blank(image, 128 if entry.fs_type == "f2fs" else 16)

@@ -96,7 +96,7 @@ def vbmeta(descriptors, by, flags=0):
     aux = _padded(listing + key, 64)
     places = (0, 32, 32, 256) if by else (0, 0, 0, 0)
     places += (len(listing), len(key), 0, 0, 0, len(listing))
-    header = struct.pack(">4sII2QI", b"AVB0", 1, 0, 320 * bool(by), len(aux), bool(by))
+    header = struct.pack(">4sII2QI", b"AVB0", 1, 0, 320 if by else 0, len(aux), bool(by))
     header += struct.pack(">11QI132x", *places, 0, flags)
     auth = _padded(hashlib.sha256(header + aux).digest() + by.sign(header + aux), 64) if by else b""
     return header + auth + aux

@@ -66,9 +66,11 @@ def _follow(queue, places, workers):
         for name, place in places.items():
             if name not in outcomes and (path := ticket(queue, name)).name in taken:
                 with contextlib.suppress(ValueError):  # It is still running.
-                    outcomes[name] = outcome, seconds = json.loads(path.read_text())
+                    outcome, seconds, why = json.loads(path.read_text())
+                    outcomes[name] = outcome, seconds
                     count = f"{len(outcomes):4}/{len(places)}"
-                    print(f"{count} {outcome:7} {place:5} {seconds:5.1f} s {name}", flush=True)
+                    print(f"{count} {outcome:7} {place:5} {seconds:5.1f} s {name}")
+                    print(why, end="", flush=True)  # Now, in case its guest never ends.
         if over:
             return outcomes
         time.sleep(1)

@@ -185,7 +185,7 @@ class Sandbox(contextlib.ExitStack):
 
     def boot(self, command, *options, images=True, env=None):
         """Run mount-all or its like on the sandbox's table."""
-        where = ["--root", self.root, *["--images", self.images] * images]
+        where = ["--root", self.root, *(["--images", self.images] if images else [])]
         argv = [command, self.path / "fstab", "--json", "--wait-timeout=0", *where, *options]
         return BootRun(vold_py(*argv, env=self.env | (env or {})))
 

@@ -71,7 +71,8 @@ def pytest_runtestloop(session):
         outcomes = {report.outcome for report in _reports}
         outcome = next(each for each in ("failed", "skipped", "passed") if each in outcomes)
         seconds = sum(report.duration for report in _reports)
-        ticket(QUEUE, item.nodeid).write_text(json.dumps([outcome, seconds]))
+        why = "".join(f"{report.longreprtext}\n" for report in _reports if report.failed)
+        ticket(QUEUE, item.nodeid).write_text(json.dumps([outcome, seconds, why]))
     return True
 
 
