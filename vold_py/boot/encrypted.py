@@ -3,7 +3,7 @@
 import contextlib
 import os
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from vold_py.boot import deviceless, placeholder, stacking
 from vold_py.boot.context import Run
@@ -17,9 +17,11 @@ from vold_py.fstab.model import Entry
 from vold_py.kernel import block, syscalls
 from vold_py.kernel.flags import MNT_DETACH
 from vold_py.kernel.mountinfo import Mount
-from vold_py.protection import file_encryption, key_locations
+from vold_py.protection import file_encryption
 from vold_py.protection.file_encryption import KeyState
-from vold_py.protection.key_locations import PHONE_ENCRYPTED, Vault
+
+if TYPE_CHECKING:
+    from vold_py.protection.key_locations import Vault
 
 _NEEDS_PASSWORD = "it is encrypted; `vdc cryptfs checkpw` and then `restart` open it"
 _PHONE_NEEDS_PASSWORD = (
@@ -42,15 +44,17 @@ Opener = Callable[[contextlib.ExitStack, Span, str | None], Opened]
 """Opens the span, or in its place the mapping over it, if it is given one."""
 
 
-def vault_of(run: Run, entry: Entry, span: Span) -> Vault | None:
+def vault_of(run: Run, entry: Entry, span: Span) -> "Vault | None":
     """None unless the line allows block encryption."""
     location = key_location(entry)
     if location is None:
         return None
+    from vold_py.protection import key_locations
+
     return key_locations.inspect(location, span, run.sources, run.root)
 
 
-def metadata_vault_of(run: Run, entry: Entry, span: Span) -> Vault | None:
+def metadata_vault_of(run: Run, entry: Entry, span: Span) -> "Vault | None":
     """None unless the line's `keydirectory` holds a key file of ours."""
     if not entry.has("keydirectory") or is_verified(entry):
         return None
@@ -202,6 +206,8 @@ class Encryption:
             return ""
         if safe and safe.footer:
             return _PHONE_NEEDS_PASSWORD
+        from vold_py.protection.key_locations import PHONE_ENCRYPTED
+
         if safe is None:
             directory = self._entry.text("keydirectory")
             return f"{directory} has no key of vold-py's, so it seems that {PHONE_ENCRYPTED}"
@@ -211,7 +217,7 @@ class Encryption:
             return ""
         return "it looks encrypted, but no key of vold-py's is where its line says"
 
-    def _awaiting_password(self, safe: Vault) -> Outcome:
+    def _awaiting_password(self, safe: "Vault") -> Outcome:
         if not mapper.is_available():
             self._warnings.append("it cannot be unlocked here: this kernel has no device-mapper")
         if safe.header is None or safe.header.complete:

@@ -14,7 +14,6 @@ from vold_py.filesystems.check import Checker
 from vold_py.filesystems.format import formatter, make_filesystem
 from vold_py.fstab.model import Entry
 from vold_py.kernel import block
-from vold_py.protection import key_locations
 
 CLEAN = "marked clean"
 _FEATURE_OF_FLAG = {
@@ -30,6 +29,8 @@ def room(entry: Entry, partition_size: int) -> int:
     length = entry.number("length") or 0
     size = min(length, partition_size) if length > 0 else partition_size + length
     if key_location(entry) == "footer":
+        from vold_py.protection import key_locations
+
         size = min(size, key_locations.footer_start(partition_size))
     if size <= 0:
         raise MediaError(f"its length or footer leaves no room in its {partition_size} bytes")

@@ -16,7 +16,7 @@ from vold_py.errors import FAILURES, UsageError, describe
 from vold_py.fstab.model import Entry
 from vold_py.kernel.mountinfo import is_within
 
-_FIRST_THREADS = 3
+_FIRST_THREADS = 2
 _STALL_SECONDS = 0.02
 
 

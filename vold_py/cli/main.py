@@ -22,9 +22,14 @@ def main() -> int:
     # Most commands are over too soon to gain anything from collecting.
     gc.disable()
     try:
-        return _run()
+        status = _run()
     finally:
         gc.freeze()
+    if sys.argv[1:2] == ["mount-all"] and status == 0:
+        # Its output is flushed, and taking the interpreter down would add a twentieth to a boot.
+        sys.stderr.flush()
+        os._exit(status)
+    return status
 
 
 def _require_root(args: argparse.Namespace) -> None:

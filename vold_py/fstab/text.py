@@ -40,7 +40,7 @@ def decode(data: bytes, file: str) -> tuple[str, list[Diagnostic]]:
     quirks = []
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), _guess(data))
     if encoding == "utf-8":
-        text = data.decode("utf-8-sig", "surrogateescape")
+        text = data.removeprefix(codecs.BOM_UTF8).decode("utf-8", "surrogateescape")
         if data.startswith(codecs.BOM_UTF8):
             quirks.append("a byte-order mark")
     else:

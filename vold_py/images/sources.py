@@ -12,7 +12,7 @@ from vold_py.devices import mapper, nodes, sysfs
 from vold_py.devices.span import Span
 from vold_py.errors import FAILURES, UsageError
 from vold_py.fstab.model import Entry
-from vold_py.images import magics, places, raw_flash
+from vold_py.images import magics, places
 from vold_py.images.places import MissingError as MissingError
 
 if TYPE_CHECKING:
@@ -111,12 +111,16 @@ class Sources(contextlib.ExitStack):
         if entry.has("logical") and not source.startswith("/"):
             return self._logical(source, suffix, need)
         if self._images is None and source.startswith("mtd@"):
+            from vold_py.images import raw_flash
+
             device = raw_flash.mtdblock(source[4:])
             return Span.of(self._node(device), device.name)
         try:
             return self._named(source, suffix, need)
         except MissingError:
             if self._images is None and entry.fs_type == "ext4" and "ftl" in source:
+                from vold_py.images import raw_flash
+
                 raw_flash.explain_ftl(entry)
             raise
 
