@@ -85,6 +85,34 @@ def _backing_of(device: BlockDevice) -> tuple[BlockDevice, _Backing] | None:
         return attachment and (device, ("", attachment.identity))
 
 
+class _Census:
+    """Every loop device's backing. Threads that ask together share one look at sysfs."""
+
+    def __init__(self) -> None:
+        self.reset()
+
+    def reset(self) -> None:
+        self._lock = threading.Lock()
+        self._begun = self._ended = 0
+        self._found: dict[BlockDevice, _Backing] = {}
+
+    def take(self) -> dict[BlockDevice, _Backing]:
+        """Never from a look that began before this call."""
+        too_early = self._begun
+        with self._lock:
+            if self._ended <= too_early:
+                self._begun += 1
+                names = sorted(n for n in os.listdir("/sys/block") if n.startswith("loop"))
+                devices = (BlockDevice(_PREFIX + name.removeprefix("loop")) for name in names)
+                self._found = dict(filter(None, map(_backing_of, devices)))
+                self._ended = self._begun
+            return dict(self._found)
+
+
+_census = _Census()
+os.register_at_fork(after_in_child=_census.reset)
+
+
 def _lock(image: str, backing: int, offset: int, size: int, *, exclusive: bool) -> None:
     """Shuts out another run that is attaching this image at this moment, and QEMU."""
     for _ in range(_LOCK_TRIES):
@@ -133,9 +161,7 @@ class LoopPool:
         """Lines that start together share one look at sysfs."""
         with self._lock:
             if time.monotonic() >= self._stale_at:
-                names = sorted(n for n in os.listdir("/sys/block") if n.startswith("loop"))
-                devices = (BlockDevice(_PREFIX + name.removeprefix("loop")) for name in names)
-                self._known = dict(filter(None, map(_backing_of, devices)))
+                self._known = _census.take()
                 self._stale_at = time.monotonic() + _FRESH_SECONDS
             return list(self._known.items())
 

@@ -1,5 +1,6 @@
 """What the kernel says is mounted, swapped on and supported."""
 
+import functools
 import os
 import re
 from typing import NamedTuple
@@ -42,27 +43,27 @@ def _words(field: bytes) -> tuple[str, ...]:
     return tuple(_text(field).split(","))
 
 
+@functools.lru_cache(512)  # With many cards, each reads a table that has hardly changed.
+def _parse_line(line: bytes) -> Mount:
+    fields = line.split(b" ")
+    dash = fields.index(b"-", 6)
+    major, minor = fields[2].split(b":")
+    return Mount(
+        id=int(fields[0]),
+        parent_id=int(fields[1]),
+        dev=os.makedev(int(major), int(minor)),
+        root=_text(fields[3]),
+        mount_point=_text(fields[4]),
+        options=_words(fields[5]),
+        propagation=tuple(map(_text, fields[6:dash])),
+        fs_type=_text(fields[dash + 1]),
+        source=_text(fields[dash + 2]),
+        super_options=_words(fields[dash + 3]),
+    )
+
+
 def parse_mountinfo(data: bytes) -> list[Mount]:
-    mounts = []
-    for line in filter(None, data.split(b"\n")):
-        fields = line.split(b" ")
-        dash = fields.index(b"-", 6)
-        major, minor = fields[2].split(b":")
-        mounts.append(
-            Mount(
-                id=int(fields[0]),
-                parent_id=int(fields[1]),
-                dev=os.makedev(int(major), int(minor)),
-                root=_text(fields[3]),
-                mount_point=_text(fields[4]),
-                options=_words(fields[5]),
-                propagation=tuple(map(_text, fields[6:dash])),
-                fs_type=_text(fields[dash + 1]),
-                source=_text(fields[dash + 2]),
-                super_options=_words(fields[dash + 3]),
-            )
-        )
-    return mounts
+    return [_parse_line(line) for line in data.split(b"\n") if line]
 
 
 def read_mounts() -> list[Mount]:
