@@ -4,6 +4,7 @@ The fork may come while other threads run. So the child takes no lock that they 
 does not log, writes only to its pipe, closes all that it inherited, and leaves by _exit.
 """
 
+import contextlib
 import gc
 import json
 import os
@@ -73,24 +74,27 @@ def run_forked(
             return overall(carry_out(system_as_root.foresee(run, table, phase)))
 
     reader, writer = os.pipe()
-    with open(reader, "rb") as pipe:
+    with open(reader, "rb") as pipe, contextlib.ExitStack() as undo:
         with inheritance.spawning():
             mask = signal.pthread_sigmask(signal.SIG_BLOCK, _HANDLED)
             try:
                 pid = os.fork()
                 if pid == 0:
                     _be_the_child(parent, writer, work)
+                undo.callback(_end, pid)  # Before a signal that is waiting can raise.
             finally:
-                signal.pthread_sigmask(signal.SIG_SETMASK, mask)
                 os.close(writer)
+                signal.pthread_sigmask(signal.SIG_SETMASK, mask)
             pipe.readline()
-        try:
-            heard = _receive(pipe, progress)
-        except BaseException:  # The caller will clean up, so the child must not go on mounting.
-            os.kill(pid, signal.SIGKILL)
-            os.waitpid(pid, 0)
-            raise
+        heard = _receive(pipe, progress)
+        undo.pop_all()
     return _concluded(heard, os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1]))
+
+
+def _end(pid: int) -> None:
+    """The caller is about to clean up, so the child must not go on mounting."""
+    os.kill(pid, signal.SIGKILL)
+    os.waitpid(pid, 0)
 
 
 def _be_the_child(parent: int, pipe: int, work: Callable[[Send], Result]) -> NoReturn:
