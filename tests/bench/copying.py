@@ -8,7 +8,7 @@ from tests.bench.host import sandbox
 from tests.bench.measure import command, interleaved, print_row, timed
 from tests.harness import images
 from tests.harness.daemon import Daemon
-from vold_py.kernel import syscalls
+from vold_py.kernel import block, syscalls
 
 MIB = 512
 ROUNDS = 9
@@ -20,6 +20,7 @@ def copy_and_flush(source, top):
     def work():
         command("cp", source, f"{top}/timed")()
         syscalls.syncfs(str(top))
+        block.flush(str(top))  # Only this reaches a FUSE helper.
 
     seconds = timed(work)
     os.unlink(f"{top}/timed")

@@ -7,13 +7,14 @@ from tests.bench.host import sandbox
 from tests.bench.measure import command, print_row
 from tests.harness import hotplug, images
 from tests.harness.daemon import Daemon
-from tests.harness.machine import PROJECT, digest
+from tests.harness.machine import PROJECT, digest, run
+from vold_py.filesystems import drivers
 from vold_py.kernel import syscalls
 
 MIB = 48
 BYTES_PER_SECOND = 8 * images.MIB
 GRACE_SECONDS = 2
-DRIVERS = {"vfat": "vfat", "exfat": "exfat", "ntfs": "ntfs3", "ext4": "ext4", "f2fs": "f2fs"}
+DRIVERS = {"vfat": "vfat", "exfat": "exfat", "ntfs": "ntfs-3g", "ext4": "ext4", "f2fs": "f2fs"}
 
 
 def slow_stick(image):
@@ -33,9 +34,10 @@ def main():
                 daemon.wait_for("Mounted", "usb")
                 ours = copy_and_flush(source, top)
                 daemon.ok("volume", "unmount", "usb")
-                syscalls.mount(f"/dev/{stick.disk.name}", str(box.images), driver)
+                run("mount", "-t", driver, f"/dev/{stick.disk.name}", box.images)
                 theirs = copy_and_flush(source, box.images)
                 syscalls.umount2(str(box.images))
+                drivers.await_helper_exit(f"/dev/{stick.disk.name}")
                 daemon.ok("volume", "mount", "usb")
                 command("cp", source, top / "pulled")()
                 time.sleep(GRACE_SECONDS)

@@ -20,7 +20,7 @@ VDC = Path(sys.executable).with_name("vdc")
 IN_GUEST = "VOLD_GUEST_SHARE" in os.environ
 PATIENCE = int(os.environ.get("VOLD_PATIENCE", 180 if IN_GUEST else 60))
 """Seconds between looks at whether a wait is hopeless. It guards against hangs alone."""
-_MOST_EXTENSIONS = 10
+_MOST_EXTENSIONS = 5
 
 
 def _work_done():

@@ -98,10 +98,7 @@ def test_every_type_keeps_its_names_and_local_times_across_a_remount(box, medium
             assert {name: (p.read_text(), p.stat().st_mtime) for name, p in files.items()} == {
                 name: (name, stamp) for name in NAMES
             }
-            # ntfs3 keeps the owner of what Linux makes, and gives the rest to the line's.
-            is_ntfs3 = (fs_type, volume["driver"]) == ("ntfs", "kernel")
-            owned = box.root / "mnt/usb" if is_ntfs3 else files[NAMES[0]]
-            assert fs_type == "f2fs" or owned.stat().st_uid == 1000
+            assert fs_type == "f2fs" or files[NAMES[0]].stat().st_uid == 1000
         daemon.wait_for("NoMedia", "usb")
 
 

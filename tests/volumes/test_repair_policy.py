@@ -282,6 +282,8 @@ def windows_left(card, box, state):
 )
 def test_ntfs_that_windows_has_not_finished_with_is_never_written(box, card, reader, where):
     sd = reader("--check=dirty")
+    if where == "ntfs3":
+        box.hide("ntfs-3g")
     states = ["HIBR", "cached"] if where == "ntfs3" else ["HIBR", "hibr", "cached"]
     for state in states:
         sd.stays_read_only(windows_left(card, box, state), "Fast Startup")

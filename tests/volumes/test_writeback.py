@@ -9,6 +9,7 @@ import os
 import random
 import shutil
 import time
+import zlib
 from pathlib import Path
 
 import psutil
@@ -22,7 +23,7 @@ from vold_py.kernel.flags import MS_NOSUID
 CONTENT = random.Random(0).randbytes(300_000)
 IN_KERNEL = [
     *(pytest.param(name, marks=pytest.mark.guest) for name in ("vfat", "exfat", "f2fs")),
-    pytest.param("ntfs", marks=pytest.mark.guest(kernel="6.12"), id="ntfs3"),
+    pytest.param("ntfs", marks=pytest.mark.guest(kernel="6.12"), id="ntfs-read-by-ntfs3"),
 ]
 ON_HOST = [
     "ext4",
@@ -40,6 +41,11 @@ def no_periodic_writeback(box):
         setting = Path("/proc/sys/vm/dirty_writeback_centisecs")
         box.callback(setting.write_text, setting.read_text())
         setting.write_text("0")
+
+
+def summed(data):
+    """pytest would take hours over the difference of two long values."""
+    return len(data), zlib.crc32(data)
 
 
 def until_at_rest(daemon):
@@ -80,15 +86,15 @@ def test_a_closed_file_and_a_rename_survive_a_pull(
 
     def survivors():
         until_at_rest(daemon)
-        return after_a_pull(box, image, fs_type)
+        return {name: summed(data) for name, data in after_a_pull(box, image, fs_type).items()}
 
     (top / "a/b").mkdir(parents=True)
     (top / "a/b/file").write_bytes(CONTENT)
-    assert survivors() == {"a/b/file": CONTENT}
+    assert survivors() == {"a/b/file": summed(CONTENT)}
     (top / "a/b/file").write_bytes(CONTENT[::-1])
-    assert survivors() == {"a/b/file": CONTENT[::-1]}
+    assert survivors() == {"a/b/file": summed(CONTENT[::-1])}
     (top / "a/b/file").rename(top / "a/b/renamed")
-    assert survivors() == {"a/b/renamed": CONTENT[::-1]}
+    assert survivors() == {"a/b/renamed": summed(CONTENT[::-1])}
     if fs_type == "exfat":
         run("fsck.exfat", "-n", image)  # Its clusters are marked as taken, too.
     assert daemon.logged("flush_failed") == []
@@ -218,3 +224,20 @@ def test_writes_that_a_flush_lost_fail_the_unmount(box, slot, start, fs_type):
     assert "writes were lost" in " ".join(daemon.volume()["warnings"])
     code, text = daemon.ask("volume", "unmount", "sd")
     assert (code, "writes were lost" in text, box.mounts()) == (403, True, [])
+
+
+@pytest.mark.guest(kernel="6.12")
+def test_ntfs3_which_a_flush_makes_lose_data_is_never_flushed(box, slot, card, start):
+    slot.insert(card("ntfs", mib=64))
+    daemon, content = start(slot.line(more=",asfound")), CONTENT * 100
+    assert daemon.wait_for("Mounted")["driver"] == "ntfs-3g"
+    daemon.ok("volume", "unmount", "sd")
+    box.hide("ntfs-3g")
+    daemon.ok("volume", "mount", "sd")
+    volume = daemon.volume()
+    assert (volume["driver"], volume["read_only"]) == ("kernel", False)
+    assert "install the package ntfs-3g" in " ".join(volume["warnings"])
+    (box.root / "mnt/sd/one write").write_bytes(content)
+    daemon.ok("volume", "unmount", "sd")
+    daemon.ok("volume", "mount", "sd")
+    assert summed((box.root / "mnt/sd/one write").read_bytes()) == summed(content)

@@ -84,6 +84,19 @@ def choose(fs_type: str, fuse_vfat: str) -> Driver:
     return Driver(fs_type, filesystem)
 
 
+def for_frequent_flushes(driver: Driver) -> Driver:
+    """ntfs-3g in the place of ntfs3, if it can run here.
+
+    ntfs3 stores how much of a file is valid only along with a change of its times. So if it is
+    flushed during a file's last write, the rest of that write reads as zeros for ever after.
+    """
+    ntfs = FILESYSTEMS["ntfs"]
+    if driver.fs_type != ntfs.driver or not programs.find(ntfs.helper[0]):
+        return driver
+    has_fuse = syscalls.has_driver("fuseblk") and os.path.exists("/dev/fuse")
+    return Driver(ntfs.name, ntfs) if has_fuse else driver
+
+
 def _can_read_fat() -> bool:
     """libfuse comes with fusermount."""
     from importlib.util import find_spec

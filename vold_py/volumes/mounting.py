@@ -95,7 +95,9 @@ def _mount_device(job: Job, layout: Layout, device: BlockDevice) -> Mounted:
         reason = reason or opened.admission.read_only_because
         verdict = _check(job, filesystem, opened.node, may_write=not (frozen or reason), lent=lent)
         warnings = [*opened.warnings, *_account(job, filesystem, verdict, reason, frozen=frozen)]
-        if not verdict.writable:
+        if verdict.writable:
+            driver = drivers.for_frequent_flushes(driver)
+        else:
             chosen = _for_reading(driver, chosen)
         warnings += places.hidden_by_mount(job)
         job.site.note_volume(number, job.spec.label, job.target)

@@ -16,7 +16,7 @@ import structlog
 
 from vold_py.devices import nodes
 from vold_py.devices.backlog import Backlog
-from vold_py.errors import FAILURES, VoldError, describe
+from vold_py.errors import FAILURES, UnsupportedError, VoldError, describe
 from vold_py.kernel import block, syscalls
 from vold_py.kernel.flushing import flush_filesystem_on
 from vold_py.kernel.mountinfo import Mount, mount_at, read_mounts
@@ -65,7 +65,7 @@ class Writeback:
             except FAILURES as error:
                 self._deaf = (
                     f"writes may take 30 s to reach it, so unmount it before pulling it: "
-                    f"this kernel does not tell of them ({describe(error)})"
+                    f"they cannot be followed ({describe(error)})"
                 )
                 log.warning("volume_warning", volume=label, message=self._deaf)
 
@@ -110,6 +110,10 @@ def _follower_of(place: str, driver: str, failed: _OnFailure) -> "_Follower | No
     mount = mount_at(place, read_mounts())
     if mount is None or mount.read_only:
         return None
+    if mount.fs_type == "ntfs3":  # See drivers.for_frequent_flushes.
+        raise UnsupportedError(
+            "a flush can make ntfs3 lose data", hint="install the package ntfs-3g"
+        )
     follower = _Follower(mount, driver, failed)
     follower.flush()  # Anyone may have written before now.
     return follower
