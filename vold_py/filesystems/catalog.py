@@ -94,7 +94,8 @@ def _f2fs_complaints(output: str) -> str:
 
 def _exfat_complaints(output: str) -> str:
     lines = [line.removeprefix("ERROR: ") for line in output.splitlines()]
-    faults = [line for line in lines if not line.startswith("exfatprogs") and ". dir" not in line]
+    chatter = ("exfatprogs version", ". dir", ": files corrupted ")
+    faults = [line for line in lines if not any(words in line for words in chatter)]
     questions_cut = (line.rpartition(". ")[0] if "(y/N)" in line else line for line in faults[:3])
     return "\n".join(questions_cut) or "failed"
 
