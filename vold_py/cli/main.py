@@ -26,7 +26,7 @@ def main() -> int:
     finally:
         gc.freeze()
     if sys.argv[1:2] == ["mount-all"] and status == 0:
-        # Its output is flushed, and taking the interpreter down would add a twentieth to a boot.
+        # Its output is flushed, and taking the interpreter down would only delay the boot.
         sys.stderr.flush()
         os._exit(status)
     return status

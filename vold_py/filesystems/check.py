@@ -10,7 +10,6 @@ from vold_py.filesystems.catalog import Command, Filesystem
 from vold_py.kernel import programs
 from vold_py.kernel.programs import ANY_STATUS, Cancellation, Completed
 
-DEFAULT_TIMEOUT = CHECK_TIMEOUT
 _STOCK = ("/usr/sbin/e2fsck", "/sbin/e2fsck", "/usr/bin/e2fsck")
 CORRECTED = (1, 2, 3)
 """fsck(8): errors were corrected, or the system should be rebooted, or both."""
@@ -24,7 +23,7 @@ def has_stock_e2fsck() -> bool:
 class Checker(NamedTuple):
     filesystem: Filesystem
     device: str
-    timeout: float = DEFAULT_TIMEOUT
+    timeout: float = CHECK_TIMEOUT
     cancel_inspection: Cancellation | None = None
     cancel_repair: Cancellation | None = None
     before_repair: Callable[[], None] = lambda: None

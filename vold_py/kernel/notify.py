@@ -7,6 +7,8 @@ import struct
 from collections.abc import Iterator
 from ctypes import c_char_p, c_int, c_uint, c_uint32, c_uint64
 
+from vold_py.kernel.syscalls import checked
+
 # Both interfaces give these the same values.
 MODIFY = 0x2
 CLOSE_WRITE = 0x8
@@ -28,23 +30,16 @@ _libc.inotify_init1.argtypes = (c_int,)
 _libc.inotify_add_watch.argtypes = (c_int, c_char_p, c_uint32)
 
 
-def _checked(result: int, operation: str) -> int:
-    if result < 0:
-        code = ctypes.get_errno()
-        raise OSError(code, f"{operation}: {os.strerror(code)}")
-    return result
-
-
 def fanotify_group(*, by_handle: bool) -> int:
     """With `by_handle`, an event holds no open file, and may also tell of a directory's entries."""
     flags = _FAN_CLOEXEC | _FAN_NONBLOCK | (_FAN_REPORT_FID if by_handle else 0)
     opening = os.O_RDONLY | os.O_CLOEXEC | os.O_NONBLOCK | os.O_LARGEFILE
-    return _checked(_libc.fanotify_init(flags, opening), "fanotify")
+    return checked(_libc.fanotify_init(flags, opening), "fanotify")
 
 
 def _mark(group: int, flags: int, mask: int, path: bytes | None) -> None:
     flags |= _FAN_MARK_FILESYSTEM
-    _checked(_libc.fanotify_mark(group, flags, mask, _AT_FDCWD, path), "fanotify")
+    checked(_libc.fanotify_mark(group, flags, mask, _AT_FDCWD, path), "fanotify")
 
 
 def mark_filesystem(group: int, path: str, mask: int) -> None:
@@ -74,11 +69,11 @@ def fanotify_events(group: int, *, by_handle: bool) -> Iterator[tuple[int, int]]
 
 
 def inotify_group() -> int:
-    return _checked(_libc.inotify_init1(os.O_CLOEXEC | os.O_NONBLOCK), "inotify")
+    return checked(_libc.inotify_init1(os.O_CLOEXEC | os.O_NONBLOCK), "inotify")
 
 
 def inotify_watch(group: int, path: str, mask: int) -> None:
-    _checked(_libc.inotify_add_watch(group, os.fsencode(path), mask), f"watch {path}")
+    checked(_libc.inotify_add_watch(group, os.fsencode(path), mask), f"watch {path}")
 
 
 def inotify_drain(group: int) -> bool:

@@ -35,10 +35,11 @@ _libc.statx.argtypes = (c_int, c_char_p, c_int, c_uint, c_char_p)
 _libc.syscall.restype = c_long
 
 
-def _check(result: int, operation: str) -> None:
+def checked(result: int, operation: str) -> int:
     if result < 0:
         code = ctypes.get_errno()
         raise OSError(code, f"{operation}: {os.strerror(code)}")
+    return result
 
 
 def _encode(text: str | None) -> bytes | None:
@@ -51,7 +52,7 @@ def mount(
     source: str | None, target: str, fs_type: str | None = None, flags: int = 0, data: str = ""
 ) -> None:
     result = _libc.mount(_encode(source), _encode(target), _encode(fs_type), flags, _encode(data))
-    _check(result, f"mount {source} on {target}" if source else f"change the mount {target}")
+    checked(result, f"mount {source} on {target}" if source else f"change the mount {target}")
 
 
 def bind(source: str, target: str) -> None:
@@ -64,23 +65,23 @@ def move(source: str, target: str) -> None:
 
 
 def umount2(target: str, flags: int = UMOUNT_NOFOLLOW) -> None:
-    _check(_libc.umount2(_encode(target), flags), f"unmount {target}")
+    checked(_libc.umount2(_encode(target), flags), f"unmount {target}")
 
 
 def swapon(path: str, priority: int | None = None) -> None:
     flags = 0 if priority is None else _SWAP_FLAG_PREFER | priority
-    _check(_libc.swapon(_encode(path), flags), f"swapon {path}")
+    checked(_libc.swapon(_encode(path), flags), f"swapon {path}")
 
 
 def swapoff(path: str) -> None:
-    _check(_libc.swapoff(_encode(path)), f"swapoff {path}")
+    checked(_libc.swapoff(_encode(path)), f"swapoff {path}")
 
 
 def syncfs(path: str) -> None:
     """Flush the filesystem at the directory `path`. Unlike unmounting, it reports write errors."""
     descriptor = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
     try:
-        _check(_libc.syncfs(descriptor), f"flush {path}")
+        checked(_libc.syncfs(descriptor), f"flush {path}")
     finally:
         os.close(descriptor)
 
@@ -94,13 +95,13 @@ def kernel_log() -> str:
 
 
 def enter_private_mount_namespace() -> None:
-    _check(_libc.unshare(CLONE_NEWNS), "enter a new mount namespace")
+    checked(_libc.unshare(CLONE_NEWNS), "enter a new mount namespace")
     mount(None, "/", flags=MS_REC | MS_PRIVATE)
 
 
 def signal_on_parent_death(number: int) -> None:
     """The "parent" is the thread that forked, so that thread must wait for this process."""
-    _check(_libc.prctl(_PR_SET_PDEATHSIG, number, 0, 0, 0), "prctl")
+    checked(_libc.prctl(_PR_SET_PDEATHSIG, number, 0, 0, 0), "prctl")
 
 
 def _fsopen(fs_type: str) -> int:
@@ -119,7 +120,7 @@ def has_driver(fs_type: str) -> bool:
 def cached_device_of(path: str) -> int:
     """st_dev without asking the filesystem, so that a dead NFS server or FUSE helper is no trap."""
     buffer = ctypes.create_string_buffer(256)
-    _check(_libc.statx(_AT_FDCWD, _encode(path), _AT_STATX_DONT_SYNC, 0, buffer), f"stat {path}")
+    checked(_libc.statx(_AT_FDCWD, _encode(path), _AT_STATX_DONT_SYNC, 0, buffer), f"stat {path}")
     return os.makedev(*struct.unpack_from("=II", buffer, 136))
 
 
@@ -142,11 +143,11 @@ def refused_options(fs_type: str, options: list[str]) -> list[str]:
 def try_filesystem(fs_type: str, device: str, *options: str) -> None:
     """Have the driver bring a filesystem up and down again, without mounting it anywhere."""
     context = _fsopen(fs_type)
-    _check(context, f"open {fs_type}")
+    checked(context, f"open {fs_type}")
     try:
         for option in (f"source={device}", *options):
-            _check(_set_option(context, option), f"open {device}")
-        _check(_fsconfig(context, _FSCONFIG_CMD_CREATE, None, None), f"open {device}")
+            checked(_set_option(context, option), f"open {device}")
+        checked(_fsconfig(context, _FSCONFIG_CMD_CREATE, None, None), f"open {device}")
     finally:
         os.close(context)
 

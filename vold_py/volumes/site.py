@@ -7,10 +7,10 @@ import threading
 from collections.abc import Callable, Iterator
 from typing import Literal, NamedTuple
 
+from vold_py.defaults import CHECK_TIMEOUT
 from vold_py.devices.nodes import is_node_for
 from vold_py.devices.sysfs import format_dev
 from vold_py.errors import BusyError
-from vold_py.filesystems.check import DEFAULT_TIMEOUT
 from vold_py.filesystems.directories import is_scaffold, make_directory, mount_scaffold
 from vold_py.kernel import syscalls
 from vold_py.kernel.flags import MS_PRIVATE
@@ -26,7 +26,7 @@ class VolumeSettings(NamedTuple):
     root: Root
     automount: bool = True
     check: Literal["always", "dirty", "never"] = "always"
-    check_timeout: float = DEFAULT_TIMEOUT
+    check_timeout: float = CHECK_TIMEOUT
     fuse_vfat: str = "ro"
     secure_dir: bool = True
     repair: Literal["safe", "always", "never"] = "safe"
