@@ -209,6 +209,21 @@ def test_status_works_and_unmount_cleans_up_after_a_helper_dies(
     daemon.ok("volume", "mount", "sd")
 
 
+def test_a_helper_that_hangs_holds_up_neither_the_daemon_nor_another_card(box, slot, card, start):
+    other = box.slot()
+    daemon = start(slot.insert(card("ntfs")).line() + other.line("usb"))
+    (helper,) = holders.started_on(daemon.wait_for("Mounted")["device"], ["ntfs-3g"])
+    wire = daemon.monitor()
+    (box.root / "mnt/sd/new").mkdir()  # The kernel forgets what it knew of the top directory.
+    helper.process.suspend()
+    try:
+        other.insert(card(mib=4))
+        wire.until("usb /mnt/usb state changed from 3 (Checking) to 4 (Mounted)")
+        assert (daemon.volume()["state"], daemon.volume("usb")["state"]) == ("Mounted", "Mounted")
+    finally:
+        helper.process.resume()
+
+
 def test_without_any_driver_the_error_names_the_type_and_the_package(
     box, slot, card, start, without_kernel_drivers
 ):

@@ -25,24 +25,32 @@ class Root:
             raise OSError(errno.EINVAL, f"{path!r} holds a NUL byte")
         pending = _components(path)
         walked: list[str] = []
-        links = 0
+        top, links = self.directory.rstrip("/"), 0
         while pending:
             name = pending.pop(0)
             if name == "..":
                 del walked[-1:]
                 continue
-            candidate = os.path.join(self.directory, *walked, name)
-            if (pending or follow) and os.path.islink(candidate):
+            candidate = "/".join((top, *walked, name))
+            if (pending or follow) and (target := link_target(candidate)):
                 links += 1
                 if links > _MAX_SYMLINKS:
                     raise OSError(errno.ELOOP, os.strerror(errno.ELOOP), path)
-                target = os.readlink(candidate)
                 if target.startswith("/"):
                     walked.clear()
                 pending[:0] = _components(target)
             else:
                 walked.append(name)
-        return os.path.join(self.directory, *walked)
+        return "/".join((top, *walked)) or "/"
+
+
+def link_target(path: str) -> str:
+    """Empty if it is no symlink. Unlike lstat, this asks nothing of a filesystem mounted there,
+    whose FUSE helper may hang."""
+    try:
+        return os.readlink(path)
+    except OSError:
+        return ""
 
 
 def _components(path: str) -> list[str]:

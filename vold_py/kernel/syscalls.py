@@ -124,6 +124,14 @@ def cached_device_of(path: str) -> int:
     return os.makedev(*struct.unpack_from("=II", buffer, 136))
 
 
+def is_mount_point(path: str) -> bool:
+    """os.path.ismount for a path with no symlink in it, by `cached_device_of`."""
+    try:
+        return cached_device_of(path) != cached_device_of(os.path.dirname(path))
+    except OSError:
+        return False
+
+
 def refused_options(fs_type: str, options: list[str]) -> list[str]:
     """The options that a driver rejects, found without mounting.
 

@@ -12,6 +12,7 @@ from vold_py.devices.sysfs import BlockDevice
 from vold_py.errors import FAILURES, BusyError, VoldError
 from vold_py.fstab.model import AUTO, Entry
 from vold_py.kernel.programs import Cancellation
+from vold_py.kernel.syscalls import is_mount_point
 from vold_py.threads import in_thread
 from vold_py.volumes import opening, recovery, selection, sharing
 from vold_py.volumes.disk import Disk
@@ -159,7 +160,7 @@ class Binding:
         job = Job(self._site, spec, self.disk, self._named_at_boot, Cancellation(), Cancellation())
         there = job._replace(spec=self._as_left(job))
         adopted: Mounted | None = None
-        if os.path.ismount(there.target) or there.spec != spec or self.disk.inherited:
+        if is_mount_point(there.target) or there.spec != spec or self.disk.inherited:
             with contextlib.suppress(*FAILURES):
                 adopted = await in_thread(lambda: recovery.adopt(there))
         if adopted and any(v.mounted and v.mounted.dev == adopted.dev for v in self.volumes):

@@ -22,6 +22,8 @@ class Mounted(NamedTuple):
     """That device's number when it was mounted."""
     dev: int
     """The filesystem's number in mountinfo: a mapping's, or for btrfs a made-up one."""
+    path: str
+    """Its mount point in mountinfo. To resolve that anew would keep the mount busy for a moment."""
     identity: Identity
     driver: str
     """`kernel`, or the FUSE helper's name."""

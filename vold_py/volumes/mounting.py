@@ -112,7 +112,7 @@ def _mount_device(job: Job, layout: Layout, device: BlockDevice) -> Mounted:
     if lent:
         sharing.note_checked(job, device)
     return Mounted(
-        *(device, number, staged.dev, identity, driver.name, staged.read_only),
+        *(device, number, staged.dev, job.target, identity, driver.name, staged.read_only),
         warnings=(*warnings, *staged.warnings),
         encryption=opened.encryption,
         bound=staged.bound,

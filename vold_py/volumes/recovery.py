@@ -143,7 +143,7 @@ def adopt(job: Job) -> Mounted | None:
     bound = layers.restore(job.site, job.spec, job.target, mount.dev)
     driver = drivers.name_for(mount, identity.fs_type)
     return Mounted(
-        *(device, device.dev, mount.dev, identity, driver, mount.read_only),
+        *(device, device.dev, mount.dev, mount.mount_point, identity, driver, mount.read_only),
         encryption=opening.encryption_of(source),
         bound=bound,
     )

@@ -10,7 +10,8 @@ from collections.abc import Collection, Sequence
 from vold_py.devices.probe import Identity
 from vold_py.fstab.model import Entry
 from vold_py.kernel.mountinfo import is_within
-from vold_py.kernel.paths import Root
+from vold_py.kernel.paths import Root, link_target
+from vold_py.kernel.syscalls import is_mount_point
 from vold_py.volumes import naming
 from vold_py.volumes.naming import Spec
 from vold_py.volumes.selection import Identities, Share
@@ -114,7 +115,7 @@ class Seating:
         if self._is_reserved(path) or any(is_within(each, path) for each in self._places):
             return False
         for child in (*rest.split("/")[1:], ""):
-            if os.path.islink(path) or os.path.ismount(path):
+            if link_target(path) or is_mount_point(path):
                 return False
             try:
                 if set(os.listdir(path)) - {child}:

@@ -237,9 +237,7 @@ class Volume:
         """Take in what someone else, or the kernel, has done to the mount."""
         job, mounted = self.job, self.mounted
         assert job is not None and mounted is not None
-        found = layers.find(
-            job.site, job.site.root.resolve(self.spec.mount_point), mounted.dev, mounts
-        )
+        found = layers.find(job.site, mounted.path, mounted.dev, mounts)
         if found.card is None:
             log.info("unmounted_by_hand", volume=self.spec.label)
             self.released = True
