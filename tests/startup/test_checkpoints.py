@@ -124,6 +124,30 @@ def test_a_record_that_cannot_be_read_keeps_the_partition_unmounted(box, record)
     assert digest(box.images / "userdata.img") == before
 
 
+@pytest.mark.parametrize("late", [False, True])
+def test_while_metadata_will_not_mount_a_half_committed_partition_is_not_written(box, late):
+    userdata, metadata = (unpacked(box, n, f"checkpoint-v1-{n}") for n in ("userdata", "metadata"))
+    before = digest(userdata)
+    images.debugfs(metadata, "clri <2>")
+    box.table(BLOCK.replace("check,", "latemount," if late else "") + METADATA)
+    assert box.mount_all("--early").expect(255)["/metadata"]["outcome"] == "failed"
+    if late:
+        assert "/metadata is not mounted" in box.mount_all("--late").expect(0)["/data"]["detail"]
+    assert box.mount("/data").read_only
+    box.umount_all().expect(0)
+    assert digest(userdata) == before
+
+
+@pytest.mark.parametrize("blank", [False, True])
+def test_with_no_metadata_at_all_the_partition_is_writable_and_has_a_warning(box, blank):
+    images.make(box.images / "userdata.img", "ext4")
+    if blank:
+        images.blank(box.images / "metadata.img", 4)
+    box.table(BLOCK + METADATA)
+    assert "/metadata is not mounted" in box.mount_all().expect(255)["/data"]["detail"]
+    assert not box.mount("/data").read_only
+
+
 @pytest.mark.guest
 def test_writes_vanish_on_an_abort_or_an_unmount_and_stay_on_a_commit(box, start):
     daemon, small = boot(box, start), b"small"

@@ -17,14 +17,16 @@ from vold_py.devices import mapper, snapshot, sysfs
 from vold_py.devices.span import Span, exposed, release
 from vold_py.devices.sysfs import BlockDevice
 from vold_py.errors import FAILURES, MediaError
-from vold_py.filesystems import gate, options
-from vold_py.fstab.model import Entry
+from vold_py.filesystems import blank, gate, options
+from vold_py.fstab.model import RAW_TYPES, Entry
+from vold_py.images.sources import MissingError
 from vold_py.kernel import durable, loop, syscalls
-from vold_py.kernel.flags import MS_PROPAGATION, MS_REMOUNT
+from vold_py.kernel.flags import MS_PROPAGATION, MS_RDONLY, MS_REMOUNT
 from vold_py.kernel.mountinfo import Mount, is_within, mount_at, read_mounts
 from vold_py.protection.checkpoint_store import DIRECTORY, Store
 
 _DISABLED = "checkpoint=disable"
+_BLANK_SIZE = 128 << 10
 _LEAST_ROOM = 256 << 10
 _RELEASE_SECONDS = 5.0
 PROVISIONAL = "under a checkpoint: its writes last only after `vdc checkpoint commitChanges`"
@@ -37,6 +39,34 @@ def kind_of(entry: Entry) -> str:
     if entry.read_only or is_verified(entry) or holds_the_store or not has_device(entry):
         return ""
     return kind if kind == "block" or entry.fs_type == "f2fs" else ""
+
+
+def heeding_store(run: Run, entry: Entry) -> tuple[Entry, list[str]]:
+    """The line as it may be mounted, and warnings, given what became of the store's partition.
+
+    Half of a commit may lie there. To check or write the other half would ruin both.
+    """
+    for holder in filter(_holds_the_store, run.lines if kind_of(entry) else ()):
+        found = mount_at(run.root.resolve(holder.place), read_mounts())
+        if found is None or placeholder.is_one(found):
+            unknown = f"{holder.place} is not mounted, so the state of its checkpoint is unknown"
+            if kind_of(entry) != "block" or _is_missing_or_blank(run, holder):
+                return entry, [unknown]
+            read_only = entry._replace(flags=entry.flags | MS_RDONLY)
+            return read_only, [f"mounted read-only: {unknown}"]
+    return entry, []
+
+
+def _holds_the_store(entry: Entry) -> bool:
+    is_skipped = entry.has("recoveryonly") or entry.has("voldmanaged") or entry.fs_type in RAW_TYPES
+    return entry.place in (DIRECTORY, os.path.dirname(DIRECTORY)) and not is_skipped
+
+
+def _is_missing_or_blank(run: Run, entry: Entry) -> bool:
+    try:
+        return blank.is_erased(run.sources.find(entry).read(0, _BLANK_SIZE))
+    except FAILURES as error:
+        return isinstance(error, MissingError)
 
 
 def device(

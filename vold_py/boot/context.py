@@ -14,15 +14,15 @@ from vold_py.kernel.mountinfo import Mount, read_mount_points, read_mounts
 
 
 class Run:
-    """`volumes` are the card slots to keep free. `unlocked` is a mount point whose file key
-    the parent holds the password for."""
+    """`lines` are those of all the tables in use, whose card slots are kept free. `unlocked` is a
+    mount point whose file key the parent holds the password for."""
 
     def __init__(
         self,
         settings: BootSettings,
         properties: Mapping[str, str],
         progress: Progress,
-        volumes: Sequence[Entry] = (),
+        lines: Sequence[Entry] = (),
         unlocked: str = "",
         *,
         unpack: bool = True,
@@ -30,9 +30,10 @@ class Run:
         self.settings = settings
         self.root = settings.root
         self.properties = properties
+        self.lines = lines
         self.unlocked = unlocked
         self.sources = Sources(settings.images, properties, progress, unpack=unpack)
-        self.loops = LoopPool(lambda devpath: any(line.matches(devpath) for line in volumes))
+        self.loops = LoopPool(lambda devpath: any(e.label and e.matches(devpath) for e in lines))
         self.patience = Patience(settings.wait_timeout)
         self.stock_e2fsck = has_stock_e2fsck()
         self.drivers: dict[str, Driver] = {}

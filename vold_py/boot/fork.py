@@ -37,10 +37,10 @@ def run_forked(
     properties: Mapping[str, str],
     *,
     progress: Progress,
-    volumes: Sequence[Entry] = (),
+    others: Sequence[Entry] = (),
     unlocked: str = "",
 ) -> Report:
-    """The child calls `load` for its table. `volumes` are those of any other tables in use.
+    """The child calls `load` for its table. `others` are the lines of any other tables in use.
 
     Blocks until the child has ended. The child dies with the thread that calls this.
     """
@@ -49,8 +49,8 @@ def run_forked(
     def work(send: Send) -> Result:
         table = load()
         facts = table_facts(table.entries)
-        slots = [*table.volumes, *volumes]
-        run = Run(settings, properties, lambda *now: send({"progress": now}), slots, unlocked)
+        lines = [*table.entries, *others]
+        run = Run(settings, properties, lambda *now: send({"progress": now}), lines, unlocked)
 
         def carry_out(as_root: bool) -> list[Outcome]:
             system = SystemAsRoot(table, as_root)

@@ -57,16 +57,22 @@ class Partition:
     _admitted: gate.Admission
     """The device to mount, once `_open` has passed it through the gate."""
 
-    def __init__(self, run: Run, entry: Entry) -> None:
+    def __init__(self, run: Run, entry: Entry, *, may_format: bool) -> None:
         self.run = run
         self.entry = entry
         self.warnings = [*idle_flags(entry), *run.early_warnings.get(entry.line, ())]
-        self._encryption = encrypted.Encryption(run, entry, self.warnings)
+        if entry.has("checkpoint") and not may_format:
+            from vold_py.boot import checkpoint
+
+            self.entry, warnings = checkpoint.heeding_store(run, entry)
+            self.warnings += warnings
+        self._may_format = may_format
+        self._encryption = encrypted.Encryption(run, self.entry, self.warnings)
         self._verify = must_verify(entry, run.properties)
         if is_verified(entry) and not self._verify:
             self.warnings.append("not verified, because ro.secure is 0")
 
-    def mount(self, *, may_format: bool = False) -> Outcome:
+    def mount(self) -> Outcome:
         """Find, verify or unlock, check, mount."""
         run, entry = self.run, self.entry
         span = self._find()
@@ -80,7 +86,7 @@ class Partition:
                 return opened
             device, found = opened
             if found is None:
-                self._format(device, span.size, may_format)
+                self._format(device, span.size)
             detail = self._check_and_mount(span, found or entry.fs_type)
             with contextlib.ExitStack() as undo:
                 undo.callback(syscalls.umount2, target, MNT_DETACH)
@@ -187,7 +193,7 @@ class Partition:
             raise MediaError(f"it holds {identity.fs_type}, not {wanted}, and was left alone")
         return wanted
 
-    def _format(self, device: str, size: int, may_format: bool) -> None:
+    def _format(self, device: str, size: int) -> None:
         from vold_py.filesystems import unfinished
 
         entry = self.entry
@@ -200,7 +206,7 @@ class Partition:
                 f"no {entry.fs_type} filesystem was found, and {content}",
                 hint=hint if entry.has("formattable") else "it was left alone",
             )
-        if not may_format:
+        if not self._may_format:
             raise BlankError("it is blank", hint="format it, or mark a writable line `formattable`")
         formatter(entry.fs_type)
         with (

@@ -125,11 +125,11 @@ def _mount_step(run: Run, step: Step) -> list[Outcome]:
 
 def _attempt(run: Run, line: Entry, *, may_format: bool) -> tuple[Outcome, bool]:
     """The outcome, and whether it failed for being blank."""
-    partition = Partition(run, line) if has_device(line) else None
+    partition = Partition(run, line, may_format=may_format) if has_device(line) else None
     warnings = partition.warnings if partition else idle_flags(line)
     try:
         if partition:
-            return _furnished(run, line, partition.mount(may_format=may_format)), False
+            return _furnished(run, line, partition.mount()), False
         if must_verify(line, run.properties):
             raise UsageError(f"{line.fs_type} has no block device, so it cannot be verified")
         detail = deviceless.mount(run, line, warnings)

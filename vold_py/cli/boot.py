@@ -129,7 +129,7 @@ def swapon_all(args: argparse.Namespace) -> int:
     settings, table = settings_from(args), parser.load(args.fstab)
     print_diagnostics(table.diagnostics)
     with ProgressLine() as progress:
-        run = Run(settings, Properties(args.prop), progress, table.volumes)
+        run = Run(settings, Properties(args.prop), progress, table.entries)
         with run.sources:
             outcomes = swap.swapon_all(run, table)
     report = Report(overall(outcomes), outcomes)

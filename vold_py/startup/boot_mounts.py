@@ -73,10 +73,10 @@ class BootMounts:
 
     async def beside(self, work: Callable[[Run], T]) -> T:
         """Run slow work on partitions in a thread."""
-        properties, volumes = dict(self.properties), [e for e in self.lines() if e.label]
+        properties, lines = dict(self.properties), self.lines()
 
         def main() -> T:
-            run = Run(self.settings, properties, lambda *_: None, volumes)
+            run = Run(self.settings, properties, lambda *_: None, lines)
             with run.sources:
                 return work(run)
 
@@ -193,7 +193,7 @@ class BootMounts:
         unlocked: str = "",
         password: bytes = file_encryption.DEFAULT_PASSWORD,
     ) -> Report:
-        properties, volumes = dict(self.properties), [e for e in self.lines() if e.label]
+        properties, lines = dict(self.properties), self.lines()
 
         def work() -> Report:
             report = run_forked(
@@ -202,7 +202,7 @@ class BootMounts:
                 settings,
                 properties,
                 progress=_progress_log(),
-                volumes=volumes,
+                others=lines,
                 unlocked=unlocked,
             )
             return reaction.finish(report, settings.root, password)
