@@ -44,19 +44,16 @@ def watch_mounts(manager: VolumeManager, stack: contextlib.ExitStack) -> None:
     # mountinfo is always readable, so only an edge means a change, and asyncio knows no edges.
     edges = stack.enter_context(select.epoll())
     edges.register(stack.enter_context(open(MOUNTINFO, "rb")), select.EPOLLIN | select.EPOLLET)  # noqa: SIM115
-    due = False
 
     def look() -> None:
-        nonlocal due
-        due = False
-        manager.follow_mounts()
+        if not edges.closed:
+            edges.poll(0)
+            loop.add_reader(edges.fileno(), changed)
+            manager.follow_mounts()
 
     def changed() -> None:
-        nonlocal due
-        edges.poll(0)
-        if not due:
-            due = True
-            loop.call_later(_MOUNT_QUIET_SECONDS, look)
+        loop.remove_reader(edges.fileno())
+        loop.call_later(_MOUNT_QUIET_SECONDS, look)
 
     loop.add_reader(edges.fileno(), changed)
     stack.callback(loop.remove_reader, edges.fileno())

@@ -3,6 +3,7 @@
 What Android's own parser accepts gets at most a warning, unless it could not mean what it says.
 """
 
+import functools
 import re
 
 from vold_py.errors import UsageError
@@ -22,6 +23,7 @@ def load(path: str) -> Table:
         return Table(path, (), (Diagnostic(path, 0, "error", str(error)),))
 
 
+@functools.lru_cache(1)  # mount_all's child reads the table that its parent has just read.
 def parse(data: bytes, file: str = "fstab") -> Table:
     try:
         content, diagnostics = text.decode(data, file)
