@@ -19,6 +19,8 @@ from tests.harness import guest
 from tests.harness.worker import ticket
 
 PYTEST = ["python", "-m", "pytest", "-q"]
+YIELDING = ["nice", "-n", "5"]
+"""The host's one worker has the most to do, so on two cores it should get one to itself."""
 SLOWEST = 10
 
 
@@ -44,7 +46,7 @@ def _commands(places):
         if in_guest := files("guest", kernel):
             guest.fetch_kernel(kernel)
             argv = [sys.executable, "-m", guest.__name__, *PYTEST, *direction, *in_guest]
-            yield f"guest {kernel}", argv, {"VOLD_GUEST_KERNEL": kernel}
+            yield f"guest {kernel}", [*YIELDING, *argv], {"VOLD_GUEST_KERNEL": kernel}
 
 
 def _start(stack, argv, env, log):
