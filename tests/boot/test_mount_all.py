@@ -207,6 +207,31 @@ def test_a_child_that_crashes_on_the_table_is_fail(box):
     assert "child crashed" in done.expect(255).entries[0]["detail"]
 
 
+STUCK_IMPORT = """
+import os, threading
+from importlib.machinery import SourceFileLoader
+
+parent, begun, real = os.getpid(), threading.Event(), SourceFileLoader.exec_module
+
+def exec_module(loader, module):
+    if module.__name__ == "vold_py.filesystems.peek" and os.getpid() == parent:
+        begun.set()
+        threading.Event().wait()
+    real(loader, module)
+
+SourceFileLoader.exec_module = exec_module
+threading.Thread(target=__import__, args=["vold_py.filesystems.peek"], daemon=True).start()
+begun.wait()
+"""
+
+
+def test_the_child_does_not_wait_for_an_import_that_another_thread_had_begun(box):
+    ext4(box, "a")
+    box.table("/dev/a /a ext4 ro wait\n")
+    box.mount_all(env=box.fault(STUCK_IMPORT)).expect(0)
+    assert box.mount("/a")
+
+
 def test_the_daemon_outlives_a_killed_child(box, start):
     daemon = start("/dev/never /never ext4 ro wait\n", f"--wait-timeout={PATIENCE}", wait=False)
     daemon.boot_child().kill()

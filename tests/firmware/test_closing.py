@@ -79,12 +79,12 @@ def test_an_open_that_was_killed_leaves_nothing_after_close(phone, box, ota, cal
 def test_an_open_that_is_told_to_end_takes_its_mount_all_with_it(phone, box, ota):
     fault = box.fault(
         "import os, signal, time\n"
-        "from vold_py.boot import fork\n"
+        "from vold_py.boot import mount_all\n"
         "def execute(*given):\n"
         f"    open('{box.path}/child', 'w').write(str(os.getpid()))\n"
         "    os.kill(os.getppid(), signal.SIGTERM)\n"
         "    time.sleep(999)\n"
-        "fork.execute = execute\n"
+        "mount_all.execute = execute\n"
         "from vold_py.firmware import closing\n"
         "def close(root, real=closing.close):\n"
         f"    assert not os.path.exists('/proc/' + open('{box.path}/child').read())\n"

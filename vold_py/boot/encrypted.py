@@ -17,8 +17,6 @@ from vold_py.fstab.model import Entry
 from vold_py.kernel import block, syscalls
 from vold_py.kernel.flags import MNT_DETACH
 from vold_py.kernel.mountinfo import Mount
-from vold_py.protection import file_encryption
-from vold_py.protection.file_encryption import KeyState
 
 if TYPE_CHECKING:
     from vold_py.protection.key_locations import Vault
@@ -27,11 +25,6 @@ _NEEDS_PASSWORD = "it is encrypted; `vdc cryptfs checkpw` and then `restart` ope
 _PHONE_NEEDS_PASSWORD = (
     "it is encrypted by its phone; `vdc cryptfs checkpw` and then `restart` open it"
 )
-_RESULT_OF_KEY = {
-    KeyState.ABSENT: Result.NOT_ENCRYPTED,
-    KeyState.AT_HAND: Result.DEFAULT_FILE_ENCRYPTED,
-    KeyState.NEEDS_PASSWORD: Result.NON_DEFAULT_FILE_ENCRYPTED,
-}
 
 
 class Opened(NamedTuple):
@@ -182,7 +175,13 @@ class Encryption:
         return Outcome.of(self._entry, kind, detail, self._warnings, result)
 
     def _by_file_key(self, target: str, device: str | None) -> Result:
-        return _RESULT_OF_KEY[file_encryption.assess(self._entry, target, device, self._warnings)]
+        from vold_py.protection.file_encryption import KeyState, assess
+
+        return {
+            KeyState.ABSENT: Result.NOT_ENCRYPTED,
+            KeyState.AT_HAND: Result.DEFAULT_FILE_ENCRYPTED,
+            KeyState.NEEDS_PASSWORD: Result.NON_DEFAULT_FILE_ENCRYPTED,
+        }[assess(self._entry, target, device, self._warnings)]
 
     def _with_metadata_key(self, target: str, device: str | None) -> Result:
         """Android counts it as file encryption."""

@@ -4,79 +4,37 @@ The fork may come while other threads run. So the child takes no lock that they 
 does not log, writes only to its pipe, closes all that it inherited, and leaves by _exit.
 """
 
+import _signal  # type: ignore[import-not-found]
 import contextlib
 import gc
 import json
 import os
-import signal
+import sys
 import threading
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from typing import Any, BinaryIO, NoReturn
 
-from vold_py.boot import system_as_root
-from vold_py.boot.context import Run
-from vold_py.boot.plan import Phase, make_plan
-from vold_py.boot.properties import table_facts
-from vold_py.boot.results import Outcome, Report, Result, overall
-from vold_py.boot.settings import BootSettings
-from vold_py.boot.steps import execute
-from vold_py.boot.system_as_root import SystemAsRoot
-from vold_py.fstab.model import Diagnostic, Entry, Table
-from vold_py.images.sources import Progress
+from vold_py.boot.results import Outcome, Report, Result
+from vold_py.fstab.model import Diagnostic
 from vold_py.kernel import inheritance, syscalls
 
 Send = Callable[[object], None]
+_Progress = Callable[[str, float | None], None]
 
-_HANDLED = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGUSR1)
+_HANDLED = (_signal.SIGTERM, _signal.SIGINT, _signal.SIGHUP, _signal.SIGUSR1)
+"""`signal` is `_signal` with enums, which cost a freshly forked process half a millisecond."""
 
 
-def run_forked(
-    load: Callable[[], Table],
-    phase: Phase,
-    settings: BootSettings,
-    properties: Mapping[str, str],
-    *,
-    progress: Progress,
-    others: Sequence[Entry] = (),
-    unlocked: str = "",
-) -> Report:
-    """The child calls `load` for its table. `others` are the lines of any other tables in use.
+def run_forked(work: Callable[[Send], Result], progress: _Progress) -> Report:
+    """`work` reads the table and calls `mount_all`, in the child.
 
     Blocks until the child has ended. The child dies with the thread that calls this.
     """
     parent = os.getpid()
-
-    def work(send: Send) -> Result:
-        table = load()
-        facts = table_facts(table.entries)
-        lines = [*table.entries, *others]
-        run = Run(settings, properties, lambda *now: send({"progress": now}), lines, unlocked)
-
-        def carry_out(as_root: bool) -> list[Outcome]:
-            system = SystemAsRoot(table, as_root)
-            plan = make_plan(system.table, settings, properties, phase)
-            outcomes = system.restored(plan.decided)
-            pending = [Outcome.of(e, "planned", "") for step in plan.steps for e in step.lines]
-            heading = {"warnings": table.warnings, "facts": facts}
-            send({"outcomes": outcomes + system.restored(pending), **heading})
-
-            def report(ended: list[Outcome]) -> None:
-                ended = system.restored(ended)
-                outcomes.extend(ended)
-                send({"outcomes": ended})
-
-            run.system_is_root, run.places = as_root, system.places
-            execute(run, plan.steps, report)
-            again = not as_root and system_as_root.undo_if_root(run, table, plan.steps, outcomes)
-            return carry_out(as_root=True) if again else outcomes
-
-        with run.sources:
-            return overall(carry_out(system_as_root.foresee(run, table, phase)))
-
     reader, writer = os.pipe()
     with open(reader, "rb") as pipe, contextlib.ExitStack() as undo:
         with inheritance.spawning():
-            mask = signal.pthread_sigmask(signal.SIG_BLOCK, _HANDLED)
+            mask = _signal.pthread_sigmask(_signal.SIG_BLOCK, _HANDLED)
             try:
                 pid = os.fork()
                 if pid == 0:
@@ -84,7 +42,7 @@ def run_forked(
                 undo.callback(_end, pid)  # Before a signal that is waiting can raise.
             finally:
                 os.close(writer)
-                signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+                _signal.pthread_sigmask(_signal.SIG_SETMASK, mask)
             pipe.readline()
         heard = _receive(pipe, progress)
         undo.pop_all()
@@ -93,7 +51,7 @@ def run_forked(
 
 def _end(pid: int) -> None:
     """The caller is about to clean up, so the child must not go on mounting."""
-    os.kill(pid, signal.SIGKILL)
+    os.kill(pid, _signal.SIGKILL)
     os.waitpid(pid, 0)
 
 
@@ -101,13 +59,14 @@ def _be_the_child(parent: int, pipe: int, work: Callable[[Send], Result]) -> NoR
     result = Result.FAIL
     try:
         gc.disable()  # An inherited object's finalizer would close a descriptor that is now ours.
-        signal.set_wakeup_fd(-1)
+        _signal.set_wakeup_fd(-1)
         for number in _HANDLED:
-            signal.signal(number, signal.SIG_DFL)
-        signal.pthread_sigmask(signal.SIG_UNBLOCK, _HANDLED)
-        syscalls.signal_on_parent_death(signal.SIGKILL)
+            _signal.signal(number, _signal.SIG_DFL)
+        _signal.pthread_sigmask(_signal.SIG_UNBLOCK, _HANDLED)
+        syscalls.signal_on_parent_death(_signal.SIGKILL)
         os.closerange(3, pipe)
         os.closerange(pipe + 1, os.sysconf("SC_OPEN_MAX"))
+        _forget_unfinished_imports()
         lock = threading.Lock()
 
         def send(message: object) -> None:
@@ -123,7 +82,16 @@ def _be_the_child(parent: int, pipe: int, work: Callable[[Send], Result]) -> NoR
         os._exit(result)
 
 
-def _receive(pipe: BinaryIO, progress: Progress) -> Report:
+def _forget_unfinished_imports() -> None:
+    """The threads that were making them are gone, so their modules would stay half made."""
+    locks = getattr(sys.modules.get("_frozen_importlib"), "_module_locks", {})
+    for name in list(locks):
+        if getattr(getattr(sys.modules.get(name), "__spec__", None), "_initializing", False):
+            del sys.modules[name]
+    locks.clear()
+
+
+def _receive(pipe: BinaryIO, progress: _Progress) -> Report:
     """What the child said. A line that it never finished is still `planned`."""
     outcomes: list[Outcome] = []
     table: dict[str, Any] = {"warnings": [], "facts": {}}

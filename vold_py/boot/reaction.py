@@ -5,10 +5,10 @@ import os
 from vold_py.boot.plan import Phase
 from vold_py.boot.properties import Properties
 from vold_py.boot.results import Outcome, Report, Result
+from vold_py.defaults import DEFAULT_PASSWORD
 from vold_py.errors import FAILURES, describe
 from vold_py.filesystems.directories import make_directory
 from vold_py.kernel.paths import Root
-from vold_py.protection import file_encryption, file_keys
 
 RESULT_PROPERTY = "vold.mount_all.result"
 _STATE, _TYPE, _DECRYPT = "ro.crypto.state", "ro.crypto.type", "vold.decrypt"
@@ -27,14 +27,14 @@ _REACTIONS: dict[Result, tuple[dict[str, str], str]] = {
 }
 
 
-def finish(
-    report: Report, root: Root, password: bytes = file_encryption.DEFAULT_PASSWORD
-) -> Report:
+def finish(report: Report, root: Root, password: bytes = DEFAULT_PASSWORD) -> Report:
     """The parent's share of the work on disk. If it fails, so does the report."""
 
     def finished(outcome: Outcome) -> Outcome:
         try:
             if outcome.result == Result.DEFAULT_FILE_ENCRYPTED:
+                from vold_py.protection import file_encryption, file_keys
+
                 target = root.resolve(outcome.mount_point)
                 if file_keys.load(target):  # Metadata encryption by itself has none.
                     file_encryption.install_key(target, password)

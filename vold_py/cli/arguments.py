@@ -153,6 +153,8 @@ def build(
     names: Iterable[str] = COMMANDS,
 ) -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
     """The parser, and that of each of the named commands."""
+    # Nothing here is translated, and gettext would load `locale` to find that out.
+    vars(argparse)["_"] = lambda message: message
     # Abbreviations are off: a later option would make one ambiguous, and break a script.
     parser = _Parser(
         prog="vold-py",

@@ -1,16 +1,14 @@
 """`vold-py mount-all`, `swapon-all` and `umount-all`."""
 
 import argparse
-import functools
 import json
 import os
 
 from vold_py.boot import reaction
-from vold_py.boot.context import Run
-from vold_py.boot.fork import run_forked
+from vold_py.boot.fork import Send, run_forked
 from vold_py.boot.plan import Phase
 from vold_py.boot.properties import Properties
-from vold_py.boot.results import Outcome, Report, overall
+from vold_py.boot.results import Outcome, Report, Result, overall
 from vold_py.boot.settings import BootSettings
 from vold_py.cli import output
 from vold_py.cli.fstab import print_diagnostics
@@ -100,15 +98,21 @@ def _print_json(file: str, report: Report, **more: object) -> None:
 def mount_all(args: argparse.Namespace) -> int:
     settings, properties = settings_from(args), Properties(args.prop)
     phase: Phase = args.phase or "all"
-    load = functools.partial(parser.load, args.fstab)
     event = ""
+
+    def work(send: Send) -> Result:
+        # Loaded after the fork, it need not be copied page by page.
+        from vold_py.boot.mount_all import mount_all
+
+        return mount_all(send, parser.load(args.fstab), phase, settings, properties)
+
     if args.dry_run:
         from vold_py.boot.dry_run import describe_plan
 
-        report = describe_plan(load(), phase, settings, properties)
+        report = describe_plan(parser.load(args.fstab), phase, settings, properties)
     else:
         with ProgressLine() as progress:
-            report = run_forked(load, phase, settings, properties, progress=progress)
+            report = run_forked(work, progress)
         report = reaction.finish(report, settings.root)
         event = reaction.announce(report.result, phase, properties)
     properties.publish_changed(report.facts)
@@ -124,6 +128,7 @@ def mount_all(args: argparse.Namespace) -> int:
 
 def swapon_all(args: argparse.Namespace) -> int:
     from vold_py.boot import swap
+    from vold_py.boot.context import Run
 
     require_root("swapon-all")
     settings, table = settings_from(args), parser.load(args.fstab)
@@ -141,6 +146,7 @@ def swapon_all(args: argparse.Namespace) -> int:
 
 
 def umount_all(args: argparse.Namespace) -> int:
+    from vold_py.boot.context import Run
     from vold_py.boot.umount_all import umount_all
 
     require_root("umount-all")

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from vold_py.boot.fork import run_forked
+from vold_py.boot.mount_all import mount_all
 from vold_py.boot.settings import BootSettings
 from vold_py.fstab.model import Entry, Table
 from vold_py.images import serving
@@ -62,12 +63,11 @@ class Mounter:
         self._count += len(new)
         lines = tuple(new[key]._replace(line=n, mount_point=f"/{n}") for n, key in keys.items())
         if lines:
+            table = Table("open", lines, ())
+            settings = BootSettings(self._root, self._state, wait_timeout=0)
             report = run_forked(
-                lambda: Table("open", lines, ()),
-                "all",
-                BootSettings(self._root, self._state, wait_timeout=0),
-                self._properties,
-                progress=self._progress,
+                lambda send: mount_all(send, table, "all", settings, self._properties),
+                self._progress,
             )
             crash = Mounted("", report.outcomes[-1].detail, [])
             self._done |= dict.fromkeys(new, crash)

@@ -32,7 +32,7 @@ _NEAR_MOUNT_FLAGS |= {"nolazytime", "diratime", "norelatime"}
 
 
 _ANDROID_SOURCE = re.compile(r"/dev/block/(?!\d+:\d+$)|/devices/|/?(emmc|mtd|ubi)@")
-_LINUX_SOURCE = re.compile(r"[A-Z]+=|/dev/(disk/|mapper/|[shv]d[a-z]|xvd|nvme|md\d|mmcblk|root$)")
+_LINUX_SOURCE = r"[A-Z]+=|/dev/(disk/|mapper/|[shv]d[a-z]|xvd|nvme|md\d|mmcblk|root$)"
 
 
 def has_android_source(words: list[str]) -> bool:
@@ -54,7 +54,7 @@ def require_android_layout(words: list[str], *, android_table: bool) -> None:
         if twrp or len(words) < 5 or words[2].startswith("/"):
             kind = "TWRP" if twrp else "recovery-v1"
             raise UsageError(f"this is a {kind} fstab line (mount point, type, device)", hint=hint)
-    if _ends_in_numbers(words) and (not android_table or _LINUX_SOURCE.match(words[0])):
+    if _ends_in_numbers(words) and (not android_table or re.match(_LINUX_SOURCE, words[0])):
         raise UsageError("this is a Linux /etc/fstab line (dump and pass numbers)", hint=hint)
     if len(words) == 4:
         raise UsageError(

@@ -6,7 +6,7 @@ import errno
 import fcntl
 import os
 import struct
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 from vold_py.kernel import inheritance
 
@@ -22,14 +22,18 @@ Reader = Callable[[int, int], bytes]
 """Takes an offset and a length."""
 
 
-@contextlib.contextmanager
-def opened(path: str) -> Iterator[int]:
+class opened(contextlib.AbstractContextManager[int]):
     """For reading. The kernel drops a device's cache at its last close, so this also keeps that."""
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        yield descriptor
-    finally:
-        os.close(descriptor)
+
+    def __init__(self, path: str) -> None:
+        self._path = path
+
+    def __enter__(self) -> int:
+        self._descriptor = os.open(self._path, os.O_RDONLY)
+        return self._descriptor
+
+    def __exit__(self, *_: object) -> None:
+        os.close(self._descriptor)
 
 
 def size_of(path: str) -> int:

@@ -108,7 +108,7 @@ class Cancellation:
 
 def find(name: str, search_path: str = "") -> str | None:
     """Look in PATH, then in the sbin directories that an init script's PATH may lack."""
-    first = search_path.split(os.pathsep) if search_path else os.get_exec_path()
+    first = (search_path or os.environ.get("PATH", os.defpath)).split(os.pathsep)
     directories = [*first, *_SYSTEM_PATH] if "/" not in name else [""]
     for directory in directories:
         path = f"{directory}/{name}" if directory else name

@@ -3,13 +3,13 @@
 import enum
 import os
 
+from vold_py.defaults import DEFAULT_PASSWORD
 from vold_py.errors import MediaError
 from vold_py.filesystems import superblocks
 from vold_py.fstab.model import Entry
 from vold_py.kernel import fscrypt
 from vold_py.protection import file_keys
 
-DEFAULT_PASSWORD = b"default_password"
 _MODES = {"", "software", "aes-256-xts", "aes-256-cts", "v2"}
 
 

@@ -5,13 +5,13 @@ It has no password. Whoever can read the file can read the partition.
 
 import os
 
+from vold_py.defaults import DEFAULT_PASSWORD
 from vold_py.devices.span import Span
 from vold_py.errors import MediaError
 from vold_py.fstab.model import Entry
 from vold_py.images.sources import Sources
 from vold_py.kernel.paths import Root
 from vold_py.protection import key_locations, luks
-from vold_py.protection.file_encryption import DEFAULT_PASSWORD
 from vold_py.protection.key_locations import Vault
 
 FILE = "vold-py.luks"

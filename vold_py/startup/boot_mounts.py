@@ -13,17 +13,18 @@ import structlog
 from vold_py.boot import placeholder, reaction, swap, umount_all
 from vold_py.boot.context import Run
 from vold_py.boot.fork import run_forked
+from vold_py.boot.mount_all import mount_all
 from vold_py.boot.plan import Phase, Step, has_device, key_location, make_plan
 from vold_py.boot.properties import Properties, table_facts
 from vold_py.boot.results import Outcome, Report, Result, most_pressing
 from vold_py.boot.settings import BootSettings
+from vold_py.defaults import DEFAULT_PASSWORD
 from vold_py.errors import FAILURES, BusyError, MediaError, UnsupportedError, UsageError
 from vold_py.fstab import parser
 from vold_py.fstab.model import Entry, Table, normal_path
 from vold_py.images.sources import Progress, Sources, slot_suffix
 from vold_py.kernel import blkid
 from vold_py.kernel.mountinfo import is_within, mount_at, read_mounts
-from vold_py.protection import file_encryption
 from vold_py.startup.outcomes import Outcomes
 from vold_py.startup.tables import Tables, load_table
 from vold_py.startup.trimming import trim
@@ -129,11 +130,11 @@ class BootMounts:
         return make_plan(self.tables.within(path, place), self.settings, self.properties).steps
 
     async def mount_within(
-        self, path: str, place: str, password: bytes = file_encryption.DEFAULT_PASSWORD
+        self, path: str, place: str, password: bytes = DEFAULT_PASSWORD
     ) -> Report:
         """Mount a partition that has been unlocked, and those inside it. Hold the lock."""
         settings = self.settings._replace(no_encrypt=True)
-        unlocked = place if password != file_encryption.DEFAULT_PASSWORD else ""
+        unlocked = place if password != DEFAULT_PASSWORD else ""
         whole, table = self.tables[path], self.tables.within(path, place)
         report = await self._execute(lambda: table, settings, "all", unlocked, password)
         self._record(whole, report.outcomes)
@@ -191,19 +192,14 @@ class BootMounts:
         settings: BootSettings,
         phase: Phase = "all",
         unlocked: str = "",
-        password: bytes = file_encryption.DEFAULT_PASSWORD,
+        password: bytes = DEFAULT_PASSWORD,
     ) -> Report:
         properties, lines = dict(self.properties), self.lines()
 
         def work() -> Report:
             report = run_forked(
-                load,
-                phase,
-                settings,
-                properties,
-                progress=_progress_log(),
-                others=lines,
-                unlocked=unlocked,
+                lambda send: mount_all(send, load(), phase, settings, properties, lines, unlocked),
+                _progress_log(),
             )
             return reaction.finish(report, settings.root, password)
 

@@ -3,8 +3,8 @@
 import os
 from collections.abc import Sequence
 
+from vold_py.defaults import DEFAULT_PASSWORD
 from vold_py.errors import UsageError
-from vold_py.protection.file_encryption import DEFAULT_PASSWORD
 from vold_py.protection.luks import Secret
 
 PASSWORD_TYPES = ("default", "password", "pin", "pattern")
