@@ -45,8 +45,8 @@ class Layout:
         self.tables = [self.reserved + n * self.table_size for n in range(field(boot, 16, 1))]
         self.fixed_root = self.reserved + len(self.tables) * self.table_size
         self.heap = self.fixed_root + field(boot, 17, 2) * 32
-        size = (field(boot, 19, 2) or field(boot, 32)) * self.sector
-        self.clusters = (size - self.heap) // max(self.cluster, 1)
+        self.size = (field(boot, 19, 2) or field(boot, 32)) * self.sector
+        self.clusters = (self.size - self.heap) // max(self.cluster, 1)
         self.bits = 32 if not field(boot, 22, 2) else 12 if self.clusters < 4085 else 16
         self.dirty_mark = 65 if self.bits == 32 else 37
 

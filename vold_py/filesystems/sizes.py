@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from vold_py.filesystems import fat
 from vold_py.filesystems.superblocks import field, size_declared_in
 from vold_py.kernel.block import Reader
 
@@ -29,11 +30,6 @@ def _f2fs(read: Reader) -> int:
     # It spans several devices, and the first has this many segments.
     blocks = field(raw, 72) + (field(raw, 2265) << min(field(raw, 20), 16))
     return blocks << min(field(raw, 16), 16)
-
-
-def _fat(read: Reader) -> int:
-    boot = read(0, 512)
-    return (field(boot, 19, 2) or field(boot, 32)) * field(boot, 11, 2)
 
 
 def _exfat(read: Reader) -> int:
@@ -89,7 +85,7 @@ def _cramfs(read: Reader) -> int:
 _BY_TYPE: dict[str, Callable[[Reader], int]] = {
     **dict.fromkeys(("ext2", "ext3", "ext4", "ext4dev", "erofs"), _android),
     "f2fs": _f2fs,
-    "vfat": _fat,
+    "vfat": lambda read: fat.Layout(read(0, 512)).size,
     "exfat": _exfat,
     "ntfs": _ntfs,
     "xfs": _xfs,

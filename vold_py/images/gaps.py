@@ -8,6 +8,7 @@ import stat
 from collections.abc import Iterable
 
 from vold_py.errors import MediaError
+from vold_py.filesystems import fat
 from vold_py.filesystems.superblocks import F2FS_MAGIC, field, size_declared_in
 from vold_py.images import ranges
 from vold_py.images import super as super_image
@@ -135,18 +136,14 @@ def _in_f2fs(image: Data, superblock: bytes, gaps: list[Range]) -> bool:
 
 
 def _in_fat(image: Data, boot: bytes, gaps: list[Range]) -> bool:
-    sector = field(boot, 11, 2)
-    cluster, table = sector * boot[13], sector * field(boot, 14, 2)
-    table_size = sector * (field(boot, 22, 2) or field(boot, 36))
-    first = table + boot[16] * table_size + 32 * field(boot, 17, 2)
+    layout = fat.Layout(boot)
+    first, cluster, bits = layout.heap, layout.cluster, layout.bits
     if not cluster:
         return False
-    count = (sector * (field(boot, 19, 2) or field(boot, 32)) - first) // cluster
-    bits = 32 if not field(boot, 22, 2) else 16 if count >= 4085 else 12
     for start, end in gaps:
         low = max(-((first - start) // cluster), 0) + 2
-        high = min((end - first) // cluster, count, low + (1 << 22)) + 2
+        high = min((end - first) // cluster, layout.clusters, low + (1 << 22)) + 2
         at = -(-low * bits // 8)
-        if low < high and image.read(table + at, high * bits // 8 - at).strip(b"\0"):
+        if low < high and image.read(layout.reserved + at, high * bits // 8 - at).strip(b"\0"):
             return True
     return False
