@@ -51,9 +51,9 @@ def _commands(places):
 
 def _start(stack, argv, env, log):
     output = stack.enter_context(open(log, "wb"))  # noqa: SIM115
-    process = subprocess.Popen(
-        argv, env=os.environ | env, stdout=output, stderr=output, start_new_session=True
-    )
+    streams = {"stdin": subprocess.DEVNULL, "stdout": output, "stderr": output}
+    # Not a session, which Linux would give an equal share of the CPU whatever its niceness.
+    process = subprocess.Popen(argv, env=os.environ | env, process_group=0, **streams)
     stack.enter_context(process)
     stack.callback(lambda: process.poll() is None and os.killpg(process.pid, signal.SIGINT))
     return process
