@@ -2,7 +2,7 @@
 
 import asyncio
 import contextlib
-import threading
+from _thread import start_new_thread
 from collections.abc import Callable, Coroutine
 from typing import TypeVar
 
@@ -31,7 +31,7 @@ async def in_thread(work: Callable[[], T]) -> T:
         except Exception as error:
             deliver(future.set_exception, error)
 
-    threading.Thread(target=main, daemon=True).start()
+    start_new_thread(main, ())  # `threading` would hold up the loop until it runs.
     return await future
 
 

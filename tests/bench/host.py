@@ -15,7 +15,7 @@ from tests.harness.machine import VDC, VOLD_PY, wait_until
 from tests.harness.sandbox import Sandbox
 from vold_py.kernel import syscalls
 
-ROUNDS = 31
+ROUNDS = 101
 IDLE_SECONDS = 10
 NO_CARDS = "/devices/none auto auto defaults voldmanaged=sd:auto\n"
 

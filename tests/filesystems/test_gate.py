@@ -89,6 +89,17 @@ def test_a_loop_device_over_a_mounted_partition_is_in_use(box):
     assert f"in use through {disk.node}p1" in refusal(box)
 
 
+@pytest.mark.parametrize("way", ["beside", "above"])
+def test_of_two_lines_for_the_same_bytes_only_one_is_mounted(box, slot, way):
+    image = images.make(box.path / "a.img", "ext4")
+    slot.insert(image)
+    other = over(box, image if way == "beside" else slot.node)
+    box.table(f"{slot.node} /a ext4 rw check\n{other.node} /b ext4 rw check\n")
+    outcomes = {each["outcome"]: each for each in box.mount_all(images=False).expect(255).entries}
+    assert "in use through" in outcomes["failed"]["detail"]
+    assert len(box.mounts()) == 1
+
+
 def test_two_readers_may_share_a_device(box, slot):
     slot.insert(images.make(box.path / "a.img", "ext4"))
     mount_mine(box, over(box, slot.node, read_only=True).node, MS_RDONLY)

@@ -269,6 +269,14 @@ def test_a_disk_in_use_is_neither_mounted_nor_formatted(
     assert (box.mounts(), digest(system_disk)) == ([], before)
 
 
+def test_one_image_in_two_slots_is_mounted_once(box, slot, card, start):
+    image = card()
+    daemon = start(slot.insert(image).line() + box.slot().insert(image).line("twin"))
+    daemon.settle()
+    assert "in use through" in str(daemon.status())
+    assert [bool(box.mount(f"/mnt/{name}")) for name in ("sd", "twin")].count(True) == 1
+
+
 def test_a_free_numbered_partition_of_a_disk_in_use_is_served(box, slot, start, system_disk):
     table_before = system_disk.read_bytes()[:512]
     daemon = start(f"{slot.node}p1 /data ext4 rw check\n" + slot.line(partition=2))

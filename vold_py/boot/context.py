@@ -1,6 +1,7 @@
 """What the lines of one mount_all share."""
 
 import contextlib
+import threading
 from collections.abc import Iterator, Mapping, Sequence
 
 from vold_py.boot import skeleton
@@ -34,6 +35,8 @@ class Run:
         self.unlocked = unlocked
         self.sources = Sources(settings.images, properties, progress, unpack=unpack)
         self.loops = LoopPool(lambda devpath: any(e.label and e.matches(devpath) for e in lines))
+        self.entangled = threading.Lock()
+        """Held from the gate to the mount, for a device that it calls entangled."""
         self.patience = Patience(settings.wait_timeout)
         self.stock_e2fsck = has_stock_e2fsck()
         self.drivers: dict[str, Driver] = {}

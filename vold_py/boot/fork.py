@@ -25,10 +25,17 @@ _HANDLED = (_signal.SIGTERM, _signal.SIGINT, _signal.SIGHUP, _signal.SIGUSR1)
 """`signal` is `_signal` with enums, which cost a freshly forked process half a millisecond."""
 
 
-def run_forked(work: Callable[[Send], Result], progress: _Progress) -> Report:
+def run_forked(
+    work: Callable[[Send], Result],
+    progress: _Progress,
+    *,
+    helping: contextlib.AbstractContextManager[None] | None = None,
+    on_heard: Callable[[list[Outcome]], None] = lambda outcomes: None,
+) -> Report:
     """`work` reads the table and calls `mount_all`, in the child.
 
-    Blocks until the child has ended. The child dies with the thread that calls this.
+    The parent listens to the child inside `helping`. `on_heard` gets all that the child
+    said, while it is still exiting. Blocks until it has ended. It dies with the calling thread.
     """
     parent = os.getpid()
     reader, writer = os.pipe()
@@ -44,7 +51,9 @@ def run_forked(work: Callable[[Send], Result], progress: _Progress) -> Report:
                 os.close(writer)
                 _signal.pthread_sigmask(_signal.SIG_SETMASK, mask)
             pipe.readline()
-        heard = _receive(pipe, progress)
+        with helping or contextlib.nullcontext():
+            heard = _receive(pipe, progress)
+            on_heard(heard.outcomes)
         undo.pop_all()
     return _concluded(heard, os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1]))
 
@@ -78,6 +87,7 @@ def _be_the_child(parent: int, pipe: int, work: Callable[[Send], Result]) -> NoR
         send("the inherited descriptors are closed")
         if os.getppid() == parent:
             result = work(send)
+        os.close(pipe)  # The exit takes a while, which the parent can use.
     finally:
         os._exit(result)
 

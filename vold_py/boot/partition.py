@@ -13,6 +13,7 @@ from vold_py.boot import deviceless, encrypted, placeholder, preparation
 from vold_py.boot.context import Run
 from vold_py.boot.plan import idle_flags, is_verified, must_verify
 from vold_py.boot.results import Outcome
+from vold_py.boot.side_by_side import Job
 from vold_py.boot.system_as_root import is_on_our_loop
 from vold_py.devices import mapper, nodes
 from vold_py.devices.span import Span, exposed, layers
@@ -56,6 +57,7 @@ def _expose(held: contextlib.ExitStack, run: Run, span: Span, read_only: bool) -
 class Partition:
     _admitted: gate.Admission
     """The device to mount, once `_open` has passed it through the gate."""
+    _holds_others_up = False
 
     def __init__(self, run: Run, entry: Entry, *, may_format: bool) -> None:
         self.run = run
@@ -72,7 +74,7 @@ class Partition:
         if is_verified(entry) and not self._verify:
             self.warnings.append("not verified, because ro.secure is 0")
 
-    def mount(self) -> Outcome:
+    def mount(self) -> Job[Outcome]:
         """Find, verify or unlock, check, mount."""
         run, entry = self.run, self.entry
         span = self._find()
@@ -87,7 +89,7 @@ class Partition:
             device, found = opened
             if found is None:
                 self._format(device, span.size)
-            detail = self._check_and_mount(span, found or entry.fs_type)
+            detail = yield from self._check_and_mount(span, found or entry.fs_type, target)
             with contextlib.ExitStack() as undo:
                 undo.callback(syscalls.umount2, target, MNT_DETACH)
                 deviceless.set_propagation(entry, target)
@@ -172,6 +174,10 @@ class Partition:
         device = _expose(held, self.run, span, self.entry.read_only)
         # Admitted below verity, where one bad block of a file cannot make the whole probe fail.
         found = self._admit(device)
+        if self._admitted.is_entangled and device == span.extents[0].path:
+            held.enter_context(self.run.entangled)
+            self._holds_others_up = True
+            found = self._admit(device)
         if tree:
             from vold_py.protection import verity
 
@@ -232,11 +238,12 @@ class Partition:
             return entry._replace(flags=entry.flags | MS_RDONLY)
         return entry
 
-    def _check_and_mount(self, span: Span, fs_type: str) -> str:
+    def _check_and_mount(self, span: Span, fs_type: str, target: str) -> Job[str]:
         run, admitted, device = self.run, self._admitted, self._admitted.device
         driver = self._driver(fs_type)
         entry = self._as_it_can_be(fs_type)
-        target = make_directory(run.root, entry.mount_point)
+        if not os.path.isdir(target):
+            make_directory(run.root, entry.mount_point)
         if entry.has("formattable") and not entry.read_only:
             from vold_py.filesystems import unfinished
 
@@ -245,7 +252,10 @@ class Partition:
         changes = preparation.prepare(run, entry, device, span.size, self.warnings)
         chosen = self._options(entry, self.warnings)
         try:
-            self.warnings += gate.mount(admitted, driver, target, chosen)
+            mount = gate.ready(admitted, driver, target, chosen)
+            if not self._holds_others_up:
+                yield "ready"
+            self.warnings += mount()
         except (MediaError, OSError):
             if entry.read_only or preparation.CLEAN not in changes:
                 raise

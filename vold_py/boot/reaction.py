@@ -50,6 +50,12 @@ def finish(report: Report, root: Root, password: bytes = DEFAULT_PASSWORD) -> Re
     return report._replace(result=result, outcomes=outcomes)
 
 
+def is_final(outcome: Outcome) -> bool:
+    """Whether neither the child's exit status nor `finish` can change it."""
+    pending = (Result.DEFAULT_FILE_ENCRYPTED, Result.NEEDS_RECOVERY)
+    return outcome.outcome != "planned" and outcome.result not in pending
+
+
 def announce(result: Result, phase: Phase, properties: Properties) -> str:
     """Set the properties for a result, and return the event that it triggers, if any."""
     if phase == "early":  # As on Android, nothing follows from the early pass.

@@ -1,7 +1,5 @@
 """Carrying out a plan. Steps run side by side, each after those that it depends on."""
 
-import collections
-import contextlib
 import errno
 import os
 import threading
@@ -12,28 +10,41 @@ from vold_py.boot.context import Run
 from vold_py.boot.partition import BlankError, Partition
 from vold_py.boot.plan import Step, has_device, idle_flags, key_location, must_verify
 from vold_py.boot.results import Outcome, Result
+from vold_py.boot.side_by_side import Job, run_all
 from vold_py.errors import FAILURES, UsageError, describe
 from vold_py.fstab.model import Entry
 from vold_py.kernel.mountinfo import is_within
 
-_FIRST_THREADS = 2
-_STALL_SECONDS = 0.02
+
+class _Latch:
+    """Set once, for jobs to wait for."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._lock.acquire()
+        self.set = self._lock.release
+
+    def wait(self) -> Job[None]:
+        if self._lock.locked():
+            yield "waiting"
+        with self._lock:
+            pass
 
 
 def execute(run: Run, steps: list[Step], report: Callable[[list[Outcome]], None]) -> None:
     """`report` is called, from several threads, as each step ends."""
-    ended = [threading.Event() for _ in steps]
+    ended = [_Latch() for _ in steps]
     outcomes: list[list[Outcome]] = [[] for _ in steps]
 
-    def work(index: int) -> None:
+    def work(index: int) -> Job[None]:
         step = steps[index]
         try:
             for other in step.after:
-                ended[other].wait()
+                yield from ended[other].wait()
             for other in _reached_through_symlinks(run, steps, index):
-                ended[other].wait()
+                yield from ended[other].wait()
             parents = [(steps[other], outcomes[other]) for other in step.parents]
-            outcomes[index] = _blocked(step, parents) or _mount_step(run, step)
+            outcomes[index] = _blocked(step, parents) or (yield from _mount_step(run, step))
         except Exception as error:
             detail = (
                 describe(error) if isinstance(error, FAILURES) else f"internal error: {error!r}"
@@ -43,35 +54,7 @@ def execute(run: Run, steps: list[Step], report: Callable[[list[Outcome]], None]
             ended[index].set()
         report(outcomes[index])
 
-    _in_order_side_by_side(work, len(steps))
-
-
-def _in_order_side_by_side(work: Callable[[int], None], count: int) -> None:
-    """Call `work` for each index, starting them in order, with no slow one holding up the rest.
-
-    A clean partition mounts too quickly to need a thread of its own. So threads are added only
-    while those at work are getting nowhere.
-    """
-    waiting = collections.deque(range(count))
-    all_started = threading.Event()
-    threads: list[threading.Thread] = []
-
-    def serve() -> None:
-        with contextlib.suppress(IndexError):
-            while True:
-                work(waiting.popleft())
-        all_started.set()
-
-    left = count
-    while waiting:
-        if len(waiting) == left:
-            for _ in range(min(len(threads) or _FIRST_THREADS, left)):
-                threads.append(threading.Thread(target=serve))
-                threads[-1].start()
-        left = len(waiting)
-        all_started.wait(_STALL_SECONDS)
-    for thread in threads:
-        thread.join()
+    run_all(map(work, range(len(steps))))
 
 
 def _reached_through_symlinks(run: Run, steps: list[Step], index: int) -> list[int]:
@@ -94,14 +77,14 @@ def _blocked(step: Step, parents: list[tuple[Step, list[Outcome]]]) -> list[Outc
     return []
 
 
-def _mount_step(run: Run, step: Step) -> list[Outcome]:
+def _mount_step(run: Run, step: Step) -> Job[list[Outcome]]:
     """The first line that mounts wins. Only if none does may a blank partition be formatted."""
     if os.geteuid():
         raise UsageError("mounting needs root", hint="use sudo, or --dry-run to see the plan")
     failures: dict[int, Outcome] = {}
     blank = []
     for line in step.lines:
-        outcome, is_blank = _attempt(run, line, may_format=False)
+        outcome, is_blank = yield from _attempt(run, line, may_format=False)
         if outcome.outcome != "failed":
             return _with_winner(step, outcome, failures)
         failures[line.line] = outcome
@@ -109,7 +92,7 @@ def _mount_step(run: Run, step: Step) -> list[Outcome]:
             blank.append(line)
     for line in blank:
         if line.has("formattable") and not line.read_only:
-            outcome, _ = _attempt(run, line, may_format=True)
+            outcome, _ = yield from _attempt(run, line, may_format=True)
             if outcome.outcome != "failed":
                 return _with_winner(step, outcome, failures)
             failures[line.line] = outcome
@@ -123,13 +106,13 @@ def _mount_step(run: Run, step: Step) -> list[Outcome]:
     return list(failures.values())
 
 
-def _attempt(run: Run, line: Entry, *, may_format: bool) -> tuple[Outcome, bool]:
+def _attempt(run: Run, line: Entry, *, may_format: bool) -> Job[tuple[Outcome, bool]]:
     """The outcome, and whether it failed for being blank."""
     partition = Partition(run, line, may_format=may_format) if has_device(line) else None
     warnings = partition.warnings if partition else idle_flags(line)
     try:
         if partition:
-            return _furnished(run, line, partition.mount()), False
+            return _furnished(run, line, (yield from partition.mount())), False
         if must_verify(line, run.properties):
             raise UsageError(f"{line.fs_type} has no block device, so it cannot be verified")
         detail = deviceless.mount(run, line, warnings)

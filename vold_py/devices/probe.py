@@ -32,6 +32,7 @@ class Identity(NamedTuple):
     """`filesystem`, `crypto`, `raid` or `other` (swap)."""
 
 
+@functools.lru_cache(16)
 def _zfs_places(size: int) -> list[tuple[int, tuple[bytes, ...]]]:
     count = size // _ZFS_LABEL
     labels = (0, 1, count - 2, count - 1) if count >= 4 else ()
@@ -69,6 +70,12 @@ def _stretches(size: int) -> list[tuple[int, int]]:
     return found
 
 
+def prefetch(device: int, size: int) -> None:
+    """libblkid reads some forty places, one by one. Asked for at once, they come twice as fast."""
+    for start, end in _stretches(size):
+        os.posix_fadvise(device, start, end - start, os.POSIX_FADV_WILLNEED)
+
+
 def identify(path: str) -> Identity | None:
     """None if no filesystem is recognised; MediaError if more than one is."""
     with block.opened(path) as device:
@@ -78,9 +85,7 @@ def identify(path: str) -> Identity | None:
 
 def identify_open(path: str, device: int, size: int) -> Identity | None:
     """For a caller that has it open, with readahead off."""
-    # libblkid reads some forty places, one by one. Asked for at once, they come twice as fast.
-    for start, end in _stretches(size):
-        os.posix_fadvise(device, start, end - start, os.POSIX_FADV_WILLNEED)
+    prefetch(device, size)
     tags = blkid.identify(path, but=_unlikely(device, size))
     if tags is None:
         raise MediaError(

@@ -27,26 +27,31 @@ class _Range(NamedTuple):
         return self.start < start + size and start < self.start + self.size
 
 
-def other_users(device: BlockDevice, loops: LoopPool) -> Iterator[BlockDevice]:
-    """The claimed devices that share bytes with this one by way of a loop device."""
+class Neighbour(NamedTuple):
+    disk: BlockDevice
+    shared: _Range
+
+    def users(self) -> list[BlockDevice]:
+        """The disk, or those of its partitions, that have a claim on the shared bytes."""
+        if not nodes.is_claimed(self.disk):
+            return []
+        busy = list(filter(nodes.is_claimed, self.disk.partitions()))
+        # A claim on the disk shows on every partition, and covers the gaps between them too.
+        if not busy or self.disk.holders():
+            return [self.disk]
+        return [each for each in busy if self.shared.overlaps(_start(each), each.size)]
+
+
+def neighbours(device: BlockDevice, loops: LoopPool) -> list[Neighbour]:
+    """The disks that share bytes with this device by way of a loop device."""
     disk = device.disk
     if not disk.name.startswith(_MAPPINGS) and loops.share_nothing_with(disk):
-        return iter(())
-    return _Search(loops).around(device, _Range(0, device.size))
+        return []
+    return list(_Search(loops).around(device, _Range(0, device.size)))
 
 
 def _start(device: BlockDevice) -> int:
     return int(device.read("start") or 0) * 512
-
-
-def _claimed(disk: BlockDevice, wanted: _Range) -> list[BlockDevice]:
-    if not nodes.is_claimed(disk):
-        return []
-    busy = list(filter(nodes.is_claimed, disk.partitions()))
-    # A claim on the disk shows on every partition, and covers the gaps between them too.
-    if not busy or disk.holders():
-        return [disk]
-    return [each for each in busy if wanted.overlaps(_start(each), each.size)]
 
 
 class _Search:
@@ -54,7 +59,7 @@ class _Search:
         self._loops = loops
         self._ours: set[BlockDevice] = set()
 
-    def around(self, device: BlockDevice, wanted: _Range) -> Iterator[BlockDevice]:
+    def around(self, device: BlockDevice, wanted: _Range) -> Iterator[Neighbour]:
         """For the device that is asked about, and those that it is made of."""
         disk = device.disk
         if disk != device:
@@ -69,11 +74,11 @@ class _Search:
                 # Which of its bytes a mapping has is unknown, but all the claims on it are ours.
                 yield from self.around(slave, _Range(0, slave.size))
 
-    def _below(self, attachment: Attachment, wanted: _Range) -> Iterator[BlockDevice]:
+    def _below(self, attachment: Attachment, wanted: _Range) -> Iterator[Neighbour]:
         status = attachment.status
         backing = sysfs.by_dev(status.file_rdev) if status.file_rdev else None
         if backing:
-            yield from _claimed(backing.disk, wanted.moved(_start(backing)))
+            yield Neighbour(backing.disk, wanted.moved(_start(backing)))
             yield from self.around(backing, wanted)
         else:
             name = os.path.basename(attachment.device.read("loop/backing_file"))
@@ -81,7 +86,7 @@ class _Search:
                 self._loops.over(attachment.identity, name, self._ours), wanted
             )
 
-    def _above(self, disk: BlockDevice, wanted: _Range) -> Iterator[BlockDevice]:
+    def _above(self, disk: BlockDevice, wanted: _Range) -> Iterator[Neighbour]:
         if self._loops.any_over_a_device():
             for part in (disk, *disk.partitions()):
                 start = _start(part)
@@ -89,9 +94,9 @@ class _Search:
                     over = self._loops.over((part.dev, 0), part.name, self._ours)
                     yield from self._through(over, wanted.moved(-start))
 
-    def _through(self, attachments: list[Attachment], wanted: _Range) -> Iterator[BlockDevice]:
+    def _through(self, attachments: list[Attachment], wanted: _Range) -> Iterator[Neighbour]:
         for device, status in attachments:
             if wanted.overlaps(status.offset, device.size):
                 inside = wanted.moved(-status.offset)
-                yield from _claimed(device, inside)
+                yield Neighbour(device, inside)
                 yield from self._above(device, inside)

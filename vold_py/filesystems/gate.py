@@ -7,6 +7,7 @@ has admitted. A format or a mkswap, which has no filesystem to admit, asks `requ
 import contextlib
 import errno
 import os
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -33,6 +34,9 @@ class Admission(NamedTuple):
     """None if libblkid knows nothing on it."""
     read_only_because: str = ""
     """If this is set, nothing may write to the device: no repair, and `mount` is read-only."""
+    is_entangled: bool = False
+    """An idle device shares its bytes through a loop, and the kernel would let both be mounted.
+    So take a lock against the other's mount, and ask again."""
 
 
 def require_free(device: str, loops: LoopPool | None = None, *, reading: bool = False) -> None:
@@ -47,7 +51,8 @@ def require_free(device: str, loops: LoopPool | None = None, *, reading: bool = 
 
 def _require_free(
     device: str, known: BlockDevice | None, loops: LoopPool | None, reading: bool
-) -> None:
+) -> bool:
+    """Returns whether it is entangled."""
     if known:
         read_only.release(known)
     hint = "`findmnt` and `lsblk` show where; it was not touched"
@@ -57,9 +62,11 @@ def _require_free(
         from vold_py.devices import gadget
 
         gadget.refuse_if_exported(known)
-    for other in usage.other_users(known, loops or LoopPool()) if known else ():
+    neighbours = usage.neighbours(known, loops or LoopPool()) if known else []
+    for other in (user for each in neighbours for user in each.users()):
         if other.read("ro") != "1" or not (reading or block.is_read_only(device)):
             raise BusyError(f"{device} is in use through /dev/{other.name}", hint=hint)
+    return bool(neighbours)
 
 
 def admit(
@@ -68,22 +75,23 @@ def admit(
     """Raises BusyError if it is in use, and MediaError if what it holds must be left alone."""
     with block.opened(device) as descriptor:
         known = sysfs.by_dev(os.fstat(descriptor).st_rdev)
-        _require_free(device, known, loops, reading)
+        entangled = _require_free(device, known, loops, reading)
         size = os.lseek(descriptor, 0, os.SEEK_END)
         read = block.reader(descriptor)
         identity = probe.identify_open(device, descriptor, size)
         if identity is None:
-            return Admission(device, None)
+            return Admission(device, None, "", entangled)
         _refuse_member("it", identity)
         if known and known.disk != known:
             _refuse_mirrored(known.disk)
         needed = sizes.declared_size(identity.fs_type, read)
         if needed <= size:
-            return Admission(device, identity, features.why_read_only(identity.fs_type, read))
+            reason = features.why_read_only(identity.fs_type, read)
+            return Admission(device, identity, reason, entangled)
     reason = f"it is truncated: the filesystem has {needed} bytes, and its device {size}"
     if not card:
         raise MediaError(reason, hint="copy the image again")
-    return Admission(device, identity, reason)
+    return Admission(device, identity, reason, entangled)
 
 
 def _refuse_member(subject: str, identity: Identity | None) -> None:
@@ -107,6 +115,13 @@ def _refuse_mirrored(disk: BlockDevice) -> None:
 
 def mount(admitted: Admission, driver: Driver, target: str, options: Options) -> list[str]:
     """Mount, and return a warning for each way in which that departs from what was asked."""
+    return ready(admitted, driver, target, options)()
+
+
+def ready(
+    admitted: Admission, driver: Driver, target: str, options: Options
+) -> Callable[[], list[str]]:
+    """`mount` in two halves. What this returns does the slow one."""
     device, warnings = admitted.device, []
     reason = admitted.read_only_because or driver.read_only_because
     if reason and not options.flags & MS_RDONLY:
@@ -115,10 +130,16 @@ def mount(admitted: Admission, driver: Driver, target: str, options: Options) ->
     options = _defused(driver.fs_type, options)
     if driver.fs_type.startswith("ext"):
         options = _for_ext(device, options)
-    with contextlib.ExitStack() as stack:
-        # A helper opens the device for reading only.
-        if options.flags & MS_RDONLY and not (driver.helper or driver.fs_type in _WITHOUT_WRITER):
-            stack.enter_context(read_only.held(device, target, warnings))
+    return partial(_mount, driver, device, target, options, warnings)
+
+
+def _mount(
+    driver: Driver, device: str, target: str, options: Options, warnings: list[str]
+) -> list[str]:
+    # A helper opens the device for reading only.
+    if not options.flags & MS_RDONLY or driver.helper or driver.fs_type in _WITHOUT_WRITER:
+        return warnings + drivers.mount(driver, device, target, options)
+    with read_only.held(device, target, warnings):
         warnings += drivers.mount(driver, device, target, options)
     return warnings
 

@@ -44,21 +44,29 @@ def would_pass_at_once(device: str) -> bool:
             or field(raw, 12) | field(raw, 344) << 32 > ext.blocks
         ):
             return False
+        # The backup is on its way while the rest is read.
+        backup = (first + per_group) * ext.block_size
+        os.posix_fadvise(descriptor, backup, 1024, os.POSIX_FADV_WILLNEED)
         if not _counts_fit(raw, read(first + 1, groups * width), width):
             return False
-        if groups > 1 and not _backup_agrees(raw, read(first + per_group, 1024)):
+        if not _journal_is_empty(raw, read):
             return False
-        if not field(raw, 92) & _HAS_JOURNAL:
-            return not field(raw, 224)
-        # The superblock keeps a copy of the journal's block map.
-        node = raw[268:328]
-        if node[:2] == _EXTENT_MAGIC and field(node, 6, 2):
-            node = read(field(node, 16, 6), 24)
-        start = field(node, 0)
-        if node[:2] == _EXTENT_MAGIC:
-            start = field(node, 20) | field(node, 18, 2) << 32
-        journal = read(start, 36)
-        return journal[:4] == _JOURNAL_MAGIC and journal[28:] == bytes(8)  # Its start and errno.
+        return groups == 1 or _backup_agrees(raw, read(first + per_group, 1024))
+
+
+def _journal_is_empty(raw: bytes, read: block.Reader) -> bool:
+    """`read` takes a block's number."""
+    if not field(raw, 92) & _HAS_JOURNAL:
+        return not field(raw, 224)
+    # The superblock keeps a copy of the journal's block map.
+    node = raw[268:328]
+    if node[:2] == _EXTENT_MAGIC and field(node, 6, 2):
+        node = read(field(node, 16, 6), 24)
+    start = field(node, 0)
+    if node[:2] == _EXTENT_MAGIC:
+        start = field(node, 20) | field(node, 18, 2) << 32
+    journal = read(start, 36)
+    return journal[:4] == _JOURNAL_MAGIC and journal[28:] == bytes(8)  # Its start and errno.
 
 
 def _is_usual(raw: bytes) -> bool:
@@ -90,14 +98,12 @@ def _counts_fit(raw: bytes, table: bytes, width: int) -> bool:
     blocks, inodes = field(raw, 32), field(raw, 40)
     if len(table) % width:
         return False
-    if width >= 64 and any(any(table[at::width]) for at in range(44, 52)):
-        return False  # The high halves of the counts, which only the largest groups need.
-    return all(
-        free_blocks <= blocks and max(free_inodes, folders) <= inodes and unused <= free_inodes
-        for free_blocks, free_inodes, folders, unused in struct.iter_unpack(
-            f"<12x3H10xH{width - 30}x", table
-        )
-    )
+    # The high halves of the counts are for the largest groups only.
+    layout = f"<12x3H10xH14xQ{width - 52}x" if width >= 64 else f"<12x3H10xH0s{width - 30}x"
+    for free_blocks, free_inodes, folders, unused, high in struct.iter_unpack(layout, table):
+        if high or free_blocks > blocks or folders > inodes or not unused <= free_inodes <= inodes:
+            return False
+    return True
 
 
 def _backup_agrees(raw: bytes, backup: bytes) -> bool:

@@ -9,6 +9,7 @@ from vold_py.kernel.block import read_at
 EXT_MAGIC = b"\x53\xef"
 F2FS_MAGIC = b"\x10\x20\xf5\xf2"
 _EROFS_MAGIC = b"\xe2\xe1\xf5\xe0"
+_EXT = struct.Struct("<4x2I12x2I20xHh2sH4x2I16xH6x2I128xI100x2I")
 
 
 def field(data: bytes, offset: int, size: int = 4) -> int:
@@ -34,21 +35,23 @@ def read_ext(device: str) -> Ext | None:
 
 
 def parse_ext(raw: bytes) -> Ext | None:
-    if raw[56:58] != EXT_MAGIC or field(raw, 24) > 6:
+    blocks, reserved, block_bits, cluster_bits, mounts, most_mounts, magic, state, *rest = (
+        _EXT.unpack_from(raw.ljust(_EXT.size, b"\0"))
+    )
+    if magic != EXT_MAGIC or block_bits > 6:
         return None
-    incompat = field(raw, 96)
-    (most_mounts,) = struct.unpack_from("<h", raw, 54)
-    overdue = field(raw, 68) and not 0 <= time.time() - field(raw, 64) < field(raw, 68)
-    orphans = field(raw, 232) or field(raw, 100) & 0x10000
-    wide = bool(incompat & 0x80)
+    checked, interval, inode_size, incompat, ro_compat, last_orphan, *high = rest
+    high_blocks, high_reserved = high if incompat & 0x80 else (0, 0)
+    overdue = interval and not 0 <= time.time() - checked < interval
+    orphans = last_orphan or ro_compat & 0x10000
     return Ext(
-        block_size=1024 << field(raw, 24),
-        cluster_size=1024 << min(max(field(raw, 24), field(raw, 28)), 20),
-        blocks=field(raw, 4) | (field(raw, 336) << 32 if wide else 0),
-        reserved_blocks=field(raw, 8) | (field(raw, 340) << 32 if wide else 0),
-        inode_size=field(raw, 88, 2),
-        clean=field(raw, 58, 2) == 1 and not incompat & 0x4,
-        check_due=bool(0 < most_mounts <= field(raw, 52, 2) or overdue or orphans),
+        block_size=1024 << block_bits,
+        cluster_size=1024 << min(max(block_bits, cluster_bits), 20),
+        blocks=blocks | high_blocks << 32,
+        reserved_blocks=reserved | high_reserved << 32,
+        inode_size=inode_size,
+        clean=state == 1 and not incompat & 0x4,
+        check_due=bool(0 < most_mounts <= mounts or overdue or orphans),
         needs_replay=bool(incompat & 0x4),
         has_orphans=bool(orphans),
     )

@@ -1,6 +1,7 @@
 """A parsed table."""
 
 import fnmatch
+import functools
 import posixpath
 import re
 from collections.abc import Mapping
@@ -101,6 +102,7 @@ class Entry(NamedTuple):
         return any(_matches(pattern, devpath) for pattern in (self.source, *self.more_sources))
 
 
+@functools.lru_cache(256)
 def normal_path(path: str) -> str:
     return posixpath.normpath("/" + path.lstrip("/"))
 

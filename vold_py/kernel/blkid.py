@@ -107,14 +107,15 @@ def _failure(path: str) -> OSError:
 @contextlib.contextmanager
 def _prober(path: str, offset: int = 0, size: int = 0) -> Iterator[int]:
     blkid = library()
-    with contextlib.ExitStack() as stack:
-        descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
-        stack.callback(os.close, descriptor)
-        prober = blkid.blkid_new_probe()
-        stack.callback(blkid.blkid_free_probe, prober)
+    descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
+    prober = blkid.blkid_new_probe()
+    try:
         if not prober or blkid.blkid_probe_set_device(prober, descriptor, offset, size) < 0:
             raise _failure(path)
         yield prober
+    finally:
+        blkid.blkid_free_probe(prober)
+        os.close(descriptor)
 
 
 def _values(prober: int) -> dict[str, str]:
@@ -123,7 +124,7 @@ def _values(prober: int) -> dict[str, str]:
     name, data = c_char_p(), c_char_p()
     for index in range(blkid.blkid_probe_numof_values(prober)):
         if blkid.blkid_probe_get_value(prober, index, byref(name), byref(data), None) == 0:
-            values[os.fsdecode(name.value or b"")] = os.fsdecode(data.value or b"")
+            values[(name.value or b"").decode()] = os.fsdecode(data.value or b"")
     return values
 
 

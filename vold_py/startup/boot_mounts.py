@@ -6,13 +6,14 @@ import os
 import stat
 import time
 from collections.abc import AsyncIterator, Callable, Collection
+from functools import partial
 from typing import TypeVar
 
 import structlog
 
 from vold_py.boot import placeholder, reaction, swap, umount_all
 from vold_py.boot.context import Run
-from vold_py.boot.fork import run_forked
+from vold_py.boot.fork import Send, run_forked
 from vold_py.boot.mount_all import mount_all
 from vold_py.boot.plan import Phase, Step, has_device, key_location, make_plan
 from vold_py.boot.properties import Properties, table_facts
@@ -25,6 +26,7 @@ from vold_py.fstab.model import Entry, Table, normal_path
 from vold_py.images.sources import Progress, Sources, slot_suffix
 from vold_py.kernel import blkid
 from vold_py.kernel.mountinfo import is_within, mount_at, read_mounts
+from vold_py.startup import read_ahead
 from vold_py.startup.outcomes import Outcomes
 from vold_py.startup.tables import Tables, load_table
 from vold_py.startup.trimming import trim
@@ -88,8 +90,8 @@ class BootMounts:
         self.tables.read(path)
         async with self.lock:
             table = self.tables.read(path)  # It may have been edited during the wait.
-            report = await self._execute(lambda: parser.load(path), self.settings, phase)
-            self._record(table, report.outcomes)
+            record = partial(self._record, table)
+            report = await self._execute(table, record, self.settings, phase, reread=True)
         elapsed = round((time.monotonic() - started) * 1000)
         log.info("mount_all", table=path, phase=phase, result=report.result.name, ms=elapsed)
         self._set_result(path, phase, report.result)
@@ -103,7 +105,7 @@ class BootMounts:
     async def mount_lines(self, table: Table, settings: BootSettings) -> None:
         """For an rc file's `mount`, whose result is logged and triggers nothing."""
         async with self.lock:
-            self._outcomes.record(table, (await self._execute(lambda: table, settings)).outcomes)
+            await self._execute(table, partial(self._outcomes.record, table), settings)
 
     def steps(self) -> list[tuple[str, Step]]:
         """Those of every table, each with its table's path."""
@@ -135,10 +137,8 @@ class BootMounts:
         """Mount a partition that has been unlocked, and those inside it. Hold the lock."""
         settings = self.settings._replace(no_encrypt=True)
         unlocked = place if password != DEFAULT_PASSWORD else ""
-        whole, table = self.tables[path], self.tables.within(path, place)
-        report = await self._execute(lambda: table, settings, "all", unlocked, password)
-        self._record(whole, report.outcomes)
-        return report
+        record, table = partial(self._record, self.tables[path]), self.tables.within(path, place)
+        return await self._execute(table, record, settings, unlocked=unlocked, password=password)
 
     @contextlib.asynccontextmanager
     async def unmounted(
@@ -188,22 +188,38 @@ class BootMounts:
 
     async def _execute(
         self,
-        load: Callable[[], Table],
+        table: Table,
+        record: Callable[[list[Outcome]], None],
         settings: BootSettings,
         phase: Phase = "all",
+        *,
+        reread: bool = False,
         unlocked: str = "",
         password: bytes = DEFAULT_PASSWORD,
     ) -> Report:
+        """`record` is given each outcome once, as soon as it is final."""
         properties, lines = dict(self.properties), self.lines()
+        loop = asyncio.get_running_loop()
+        early: list[Outcome] = []
+
+        def in_child(send: Send) -> Result:
+            now = parser.load(table.file) if reread else table
+            return mount_all(send, now, phase, settings, properties, lines, unlocked)
+
+        def on_heard(outcomes: list[Outcome]) -> None:
+            if all(map(reaction.is_final, outcomes)):
+                early.extend(outcomes)
+                loop.call_soon_threadsafe(record, outcomes)
 
         def work() -> Report:
-            report = run_forked(
-                lambda send: mount_all(send, load(), phase, settings, properties, lines, unlocked),
-                _progress_log(),
-            )
+            helping = None if settings.images else read_ahead.cached(table.entries, phase)
+            report = run_forked(in_child, _progress_log(), helping=helping, on_heard=on_heard)
             return reaction.finish(report, settings.root, password)
 
-        return await in_thread(work)
+        report = await in_thread(work)
+        if report.outcomes != early:
+            record([each for each in report.outcomes if each not in early])
+        return report
 
     def _record(self, table: Table, outcomes: list[Outcome]) -> None:
         self._outcomes.follow(table)

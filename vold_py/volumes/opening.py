@@ -93,25 +93,34 @@ def opened(
     read_only: bool = False,
 ) -> Iterator[Opened]:
     """Raises with ENOKEY if there is no key to try, and with EKEYREJECTED if it is wrong."""
-    node = job.disk.node(device)
-    if row and is_adopted(row) and not _was_reformatted(node):
-        kind, mapping = ADOPTED, _open_adopted(job, node, row, read_only)
-    else:
-        admission = gate.admit(node, card=True)
-        identity = admission.identity
-        if identity is None or identity.fs_type not in _KINDS:
-            yield Opened(device, node, admission)
-            return
-        kind = _KINDS[identity.fs_type]
-        read_only = read_only or bool(admission.read_only_because)
-        mapping = _open_locked(job, node, identity, password, read_only)
-    with mapping as held:
-        plain = sysfs.by_node(held)
-        assert plain is not None
-        node = job.disk.node(plain)
-        again = kind == ADOPTED and superblocks.supports_encryption(node)
-        warnings = (_ENCRYPTED_AGAIN,) if again else ()
-        yield Opened(plain, node, gate.admit(node, card=True), kind, warnings)
+    with contextlib.ExitStack() as held:
+        node = job.disk.node(device)
+        if row and is_adopted(row) and not _was_reformatted(node):
+            kind, mapping = ADOPTED, _open_adopted(job, node, row, read_only)
+        else:
+            admission = _admit(held, job, node)
+            identity = admission.identity
+            if identity is None or identity.fs_type not in _KINDS:
+                yield Opened(device, node, admission)
+                return
+            kind = _KINDS[identity.fs_type]
+            read_only = read_only or bool(admission.read_only_because)
+            mapping = _open_locked(job, node, identity, password, read_only)
+        with mapping as mapped:
+            plain = sysfs.by_node(mapped)
+            assert plain is not None
+            node = job.disk.node(plain)
+            again = kind == ADOPTED and superblocks.supports_encryption(node)
+            warnings = (_ENCRYPTED_AGAIN,) if again else ()
+            yield Opened(plain, node, _admit(held, job, node), kind, warnings)
+
+
+def _admit(held: contextlib.ExitStack, job: "Job", node: str) -> gate.Admission:
+    admission = gate.admit(node, card=True)
+    if not admission.is_entangled:
+        return admission
+    held.enter_context(job.site.entangled)
+    return gate.admit(node, card=True)
 
 
 def _was_reformatted(node: str) -> bool:

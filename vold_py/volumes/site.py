@@ -45,6 +45,8 @@ class Site:
         self.release_dependents: Callable[[int, Literal["ask", "force", "gone"]], None]
         """Unmounts the containers that lie on a card, given its number in mountinfo."""
         self.release_dependents = lambda dev, how: None
+        self.entangled = threading.RLock()
+        """Held from the gate to the mount, for a device that it calls entangled."""
         self._lock = threading.Lock()
         self._nodes: dict[int, tuple[object, str]] = {}
         self._area_ready = False
