@@ -89,14 +89,17 @@ def test_a_loop_device_over_a_mounted_partition_is_in_use(box):
     assert f"in use through {disk.node}p1" in refusal(box)
 
 
-@pytest.mark.parametrize("way", ["beside", "above"])
+@pytest.mark.parametrize("way", ["beside", "above", "another name"])
 def test_of_two_lines_for_the_same_bytes_only_one_is_mounted(box, slot, way):
     image = images.make(box.path / "a.img", "ext4")
     slot.insert(image)
-    other = over(box, image if way == "beside" else slot.node)
-    box.table(f"{slot.node} /a ext4 rw check\n{other.node} /b ext4 rw check\n")
+    if way == "another name":
+        (other := box.path / "link").symlink_to(slot.node)
+    else:
+        other = over(box, image if way == "beside" else slot.node).node
+    box.table(f"{slot.node} /a ext4 rw check\n{other} /b ext4 rw check\n")
     outcomes = {each["outcome"]: each for each in box.mount_all(images=False).expect(255).entries}
-    assert "in use through" in outcomes["failed"]["detail"]
+    assert "is in use" in outcomes["failed"]["detail"]
     assert len(box.mounts()) == 1
 
 

@@ -13,6 +13,9 @@ from vold_py.fstab.model import Entry
 from vold_py.images.sources import Patience, Progress, Sources
 from vold_py.kernel.mountinfo import Mount, read_mount_points, read_mounts
 
+ENTANGLED = -1
+"""For `Run.turn_at`: all the devices that the gate calls so."""
+
 
 class Run:
     """`lines` are those of all the tables in use, whose card slots are kept free. `unlocked` is a
@@ -35,8 +38,6 @@ class Run:
         self.unlocked = unlocked
         self.sources = Sources(settings.images, properties, progress, unpack=unpack)
         self.loops = LoopPool(lambda devpath: any(e.label and e.matches(devpath) for e in lines))
-        self.entangled = threading.Lock()
-        """Held from the gate to the mount, for a device that it calls entangled."""
         self.patience = Patience(settings.wait_timeout)
         self.stock_e2fsck = has_stock_e2fsck()
         self.drivers: dict[str, Driver] = {}
@@ -47,7 +48,12 @@ class Run:
         self.early_warnings: dict[int, list[str]] = {}
         """By line, from finding a source before its turn."""
         self._progress = progress
+        self._turns: dict[int, threading.Lock] = {}
         self._mounted_before = read_mount_points()
+
+    def turn_at(self, dev: int) -> contextlib.AbstractContextManager[bool]:
+        """Held from the gate to the mount, so that another line for it finds it in use."""
+        return self._turns.setdefault(dev, threading.Lock())
 
     def existing_mount(self, target: str) -> Mount | None:
         """What was at `target` before this run and is still in view."""

@@ -34,8 +34,8 @@ def run_forked(
 ) -> Report:
     """`work` reads the table and calls `mount_all`, in the child.
 
-    The parent listens to the child inside `helping`. `on_heard` gets all that the child
-    said, while it is still exiting. Blocks until it has ended. It dies with the calling thread.
+    The parent listens to it inside `helping`. `on_heard` gets all that it said, while it is still
+    exiting. Blocks until it has ended. It dies with the calling thread.
     """
     parent = os.getpid()
     reader, writer = os.pipe()

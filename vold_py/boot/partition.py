@@ -10,7 +10,7 @@ import stat
 from typing import TYPE_CHECKING
 
 from vold_py.boot import deviceless, encrypted, placeholder, preparation
-from vold_py.boot.context import Run
+from vold_py.boot.context import ENTANGLED, Run
 from vold_py.boot.plan import idle_flags, is_verified, must_verify
 from vold_py.boot.results import Outcome
 from vold_py.boot.side_by_side import Job
@@ -57,7 +57,6 @@ def _expose(held: contextlib.ExitStack, run: Run, span: Span, read_only: bool) -
 class Partition:
     _admitted: gate.Admission
     """The device to mount, once `_open` has passed it through the gate."""
-    _holds_others_up = False
 
     def __init__(self, run: Run, entry: Entry, *, may_format: bool) -> None:
         self.run = run
@@ -172,11 +171,11 @@ class Partition:
             return encrypted.Opened(decrypted, self._admit(decrypted))
         tree = self._hash_tree(span) if self._verify else None
         device = _expose(held, self.run, span, self.entry.read_only)
+        held.enter_context(self.run.turn_at(os.stat(device).st_rdev))
         # Admitted below verity, where one bad block of a file cannot make the whole probe fail.
         found = self._admit(device)
         if self._admitted.is_entangled and device == span.extents[0].path:
-            held.enter_context(self.run.entangled)
-            self._holds_others_up = True
+            held.enter_context(self.run.turn_at(ENTANGLED))
             found = self._admit(device)
         if tree:
             from vold_py.protection import verity
@@ -253,8 +252,7 @@ class Partition:
         chosen = self._options(entry, self.warnings)
         try:
             mount = gate.ready(admitted, driver, target, chosen)
-            if not self._holds_others_up:
-                yield "ready"
+            yield "ready"
             self.warnings += mount()
         except (MediaError, OSError):
             if entry.read_only or preparation.CLEAN not in changes:

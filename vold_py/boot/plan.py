@@ -68,7 +68,7 @@ def has_device(entry: Entry) -> bool:
 
 
 def is_verified(entry: Entry) -> bool:
-    return any(map(entry.has, VERITY_FLAGS))
+    return not entry.fs_mgr_flags.keys().isdisjoint(VERITY_FLAGS)
 
 
 def must_verify(entry: Entry, properties: Mapping[str, str]) -> bool:
@@ -77,7 +77,10 @@ def must_verify(entry: Entry, properties: Mapping[str, str]) -> bool:
 
 def key_location(entry: Entry) -> str | None:
     """None unless the line allows block encryption."""
-    return next((entry.text(flag) for flag in BLOCK_ENCRYPTION_FLAGS if entry.has(flag)), None)
+    for flag in BLOCK_ENCRYPTION_FLAGS:
+        if flag in entry.fs_mgr_flags:
+            return entry.text(flag)
+    return None
 
 
 def idle_flags(entry: Entry) -> list[str]:
@@ -147,10 +150,10 @@ def _protected_alike(group: list[Entry], properties: Mapping[str, str]) -> tuple
 
     lines = []
     for entry in group:
-        flags = dict(entry.fs_mgr_flags)
-        for names in (VERITY_FLAGS, BLOCK_ENCRYPTION_FLAGS):
-            flags |= {} if any(map(entry.has, names)) else shared(names)
-        line = entry._replace(fs_mgr_flags=flags)
+        line = entry
+        for names in (VERITY_FLAGS, BLOCK_ENCRYPTION_FLAGS) if group[1:] else ():
+            if not any(map(entry.has, names)):
+                line = line._replace(fs_mgr_flags={**line.fs_mgr_flags, **shared(names)})
         if must_verify(line, properties):
             line = line._replace(flags=line.flags | MS_RDONLY)
         lines.append(line)
@@ -178,9 +181,12 @@ def _in_order(groups: list[tuple[Entry, ...]]) -> list[Step]:
             on.setdefault(source, []).append(index)
 
     def providers(path: str) -> list[int]:
-        parts = normal_path(path).rstrip("/").split("/")
-        places = ("/".join(parts[:length]) or "/" for length in range(1, len(parts) + 1))
-        return [index for place in places for index in at.get(place, ())]
+        found: list[int] = []
+        place = normal_path(path).rstrip("/")
+        while place:
+            found += at.get(place, ())
+            place = place.rpartition("/")[0]
+        return found + at.get("/", [])
 
     def is_parent(other: int, index: int) -> bool:
         first, place = groups[other][0], groups[index][0].place

@@ -2,6 +2,7 @@
 
 import functools
 import os
+import struct
 from typing import NamedTuple
 
 from vold_py.errors import MediaError
@@ -14,6 +15,7 @@ _SECTORS_FROM_THE_END = (
 )
 """Where RAID controllers keep their signatures."""
 _HEAD = 9 * _PAGE
+_SLOT_STARTS = struct.Struct("8s1016x" * 4)
 _ZFS_LABEL = 256 * _KIB
 _ZFS_PROPERTIES = 16 * _KIB, (b"\1\1\0\0", b"\1\0\0\0")
 _ZFS_UBERBLOCKS = 128 * _KIB, (b"\x0c\xb1\xba\0", b"\0\xba\xb1\x0c")
@@ -43,8 +45,7 @@ def _zfs_places(size: int) -> list[tuple[int, tuple[bytes, ...]]]:
 def _may_be_zfs(device: int, size: int) -> bool:
     """libblkid reads all four labels whole, which takes longer than its other probes together."""
     for at, marks in _zfs_places(size):
-        page = os.pread(device, _PAGE, at)
-        starts = b"".join([page[slot : slot + 8] for slot in range(0, _PAGE, _KIB)])
+        starts = b"".join(_SLOT_STARTS.unpack(os.pread(device, _PAGE, at).ljust(_PAGE)))
         if marks[0] in starts or marks[1] in starts:
             return True
     return False

@@ -86,7 +86,7 @@ def _follow(link: str) -> BlockDevice | None:
         target = os.readlink(link)
     except OSError:
         return None
-    return BlockDevice(os.path.normpath(os.path.join(os.path.dirname(link), target))[len("/sys") :])
+    return BlockDevice(os.path.normpath(f"{link}/../{target}")[len("/sys") :])
 
 
 def by_name(name: str) -> BlockDevice | None:
