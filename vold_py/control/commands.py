@@ -154,7 +154,7 @@ class Commands:
             case ["users", path]:
                 root = self._boot_mounts.settings.root
                 target = (
-                    os.path.realpath(path)
+                    await in_thread(lambda: os.path.realpath(path))
                     if is_within(path, root.directory)
                     else root.resolve(path)
                 )
