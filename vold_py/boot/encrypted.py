@@ -11,7 +11,6 @@ from vold_py.boot.plan import is_verified, key_location
 from vold_py.boot.results import Kind, Outcome, Result
 from vold_py.devices import mapper, nodes
 from vold_py.devices.span import Span
-from vold_py.filesystems import blank
 from vold_py.filesystems.directories import make_directory
 from vold_py.fstab.model import Entry
 from vold_py.kernel import block, syscalls
@@ -201,6 +200,8 @@ class Encryption:
         decrypted = self._by_password or self._by_metadata_key
         if decrypted or not (safe or self._entry.has("keydirectory")):
             return ""
+        from vold_py.filesystems import blank
+
         if blank.is_erased(block.read_at(device, 0, 4096)):
             return ""
         if safe and safe.footer:

@@ -7,35 +7,30 @@ does not log, writes only to its pipe, closes all that it inherited, and leaves 
 import _signal  # type: ignore[import-not-found]
 import contextlib
 import gc
-import json
 import os
 import sys
-import threading
 from collections.abc import Callable
-from typing import Any, BinaryIO, NoReturn
+from typing import NoReturn
 
+from vold_py.boot.messages import Progress, Teller, listen
 from vold_py.boot.results import Outcome, Report, Result
-from vold_py.fstab.model import Diagnostic
 from vold_py.kernel import inheritance, syscalls
-
-Send = Callable[[object], None]
-_Progress = Callable[[str, float | None], None]
 
 _HANDLED = (_signal.SIGTERM, _signal.SIGINT, _signal.SIGHUP, _signal.SIGUSR1)
 """`signal` is `_signal` with enums, which cost a freshly forked process half a millisecond."""
 
 
 def run_forked(
-    work: Callable[[Send], Result],
-    progress: _Progress,
+    work: Callable[[Teller], Result],
+    progress: Progress,
     *,
     helping: contextlib.AbstractContextManager[None] | None = None,
     on_heard: Callable[[list[Outcome]], None] = lambda outcomes: None,
 ) -> Report:
     """`work` reads the table and calls `mount_all`, in the child.
 
-    The parent listens to it inside `helping`. `on_heard` gets all that it said, while it is still
-    exiting. Blocks until it has ended. It dies with the calling thread.
+    The parent is inside `helping` until the first line has ended. `on_heard` gets all that the
+    child said, while it is exiting. Blocks until it has ended. It dies with the calling thread.
     """
     parent = os.getpid()
     reader, writer = os.pipe()
@@ -51,9 +46,10 @@ def run_forked(
                 os.close(writer)
                 _signal.pthread_sigmask(_signal.SIG_SETMASK, mask)
             pipe.readline()
-        with helping or contextlib.nullcontext():
-            heard = _receive(pipe, progress)
-            on_heard(heard.outcomes)
+        with contextlib.ExitStack() as at_first:
+            at_first.enter_context(helping or contextlib.nullcontext())
+            heard = listen(pipe, progress, at_first.close)
+        on_heard(heard.outcomes)
         undo.pop_all()
     return _concluded(heard, os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1]))
 
@@ -64,7 +60,7 @@ def _end(pid: int) -> None:
     os.waitpid(pid, 0)
 
 
-def _be_the_child(parent: int, pipe: int, work: Callable[[Send], Result]) -> NoReturn:
+def _be_the_child(parent: int, pipe: int, work: Callable[[Teller], Result]) -> NoReturn:
     result = Result.FAIL
     try:
         gc.disable()  # An inherited object's finalizer would close a descriptor that is now ours.
@@ -76,17 +72,9 @@ def _be_the_child(parent: int, pipe: int, work: Callable[[Send], Result]) -> NoR
         os.closerange(3, pipe)
         os.closerange(pipe + 1, os.sysconf("SC_OPEN_MAX"))
         _forget_unfinished_imports()
-        lock = threading.Lock()
-
-        def send(message: object) -> None:
-            data = json.dumps(message).encode() + b"\n"
-            with lock:
-                while data:
-                    data = data[os.write(pipe, data) :]
-
-        send("the inherited descriptors are closed")
+        os.write(pipe, b"\n")  # The inherited descriptors are closed.
         if os.getppid() == parent:
-            result = work(send)
+            result = work(Teller(pipe))
         os.close(pipe)  # The exit takes a while, which the parent can use.
     finally:
         os._exit(result)
@@ -99,25 +87,6 @@ def _forget_unfinished_imports() -> None:
         if getattr(getattr(sys.modules.get(name), "__spec__", None), "_initializing", False):
             del sys.modules[name]
     locks.clear()
-
-
-def _receive(pipe: BinaryIO, progress: _Progress) -> Report:
-    """What the child said. A line that it never finished is still `planned`."""
-    outcomes: list[Outcome] = []
-    table: dict[str, Any] = {"warnings": [], "facts": {}}
-    for line in pipe:
-        message = json.loads(line) if line.endswith(b"\n") else {}
-        if "progress" in message:
-            progress(*message["progress"])
-        if "facts" in message:  # A plan, which replaces any before it.
-            table, outcomes = message, []
-        outcomes += (Outcome(*row) for row in message.get("outcomes", ()))
-    ended = {each.line for each in outcomes if each.outcome != "planned"}
-    latest = [each for each in outcomes if each.outcome != "planned" or each.line not in ended]
-    latest.sort(key=lambda each: each.line)
-    return Report(
-        Result.FAIL, latest, [Diagnostic(*row) for row in table["warnings"]], table["facts"]
-    )
 
 
 def _concluded(heard: Report, status: int) -> Report:

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from vold_py.boot import system_as_root
 from vold_py.boot.context import Run
-from vold_py.boot.fork import Send
+from vold_py.boot.messages import Teller
 from vold_py.boot.plan import Phase, make_plan
 from vold_py.boot.properties import table_facts
 from vold_py.boot.results import Outcome, Result, overall
@@ -15,7 +15,7 @@ from vold_py.fstab.model import Entry, Table
 
 
 def mount_all(
-    send: Send,
+    tell: Teller,
     table: Table,
     phase: Phase,
     settings: BootSettings,
@@ -24,21 +24,20 @@ def mount_all(
     unlocked: str = "",
 ) -> Result:
     """`others` are the lines of any other tables in use."""
-    heading = {"warnings": table.warnings, "facts": table_facts(table.entries)}
     lines = [*table.entries, *others]
-    run = Run(settings, properties, lambda *now: send({"progress": now}), lines, unlocked)
+    run = Run(settings, properties, tell.progress, lines, unlocked)
 
     def carry_out(as_root: bool) -> list[Outcome]:
         system = SystemAsRoot(table, as_root)
         plan = make_plan(system.table, settings, properties, phase)
         outcomes = system.restored(plan.decided)
         pending = [Outcome.of(e, "planned", "") for step in plan.steps for e in step.lines]
-        send({"outcomes": outcomes + system.restored(pending), **heading})
+        tell.plan(outcomes + system.restored(pending), table.warnings, table_facts(table.entries))
 
         def report(ended: list[Outcome]) -> None:
             ended = system.restored(ended)
             outcomes.extend(ended)
-            send({"outcomes": ended})
+            tell.ended(ended)
 
         run.system_is_root, run.places = as_root, system.places
         execute(run, plan.steps, report)

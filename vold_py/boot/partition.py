@@ -18,10 +18,9 @@ from vold_py.boot.system_as_root import is_on_our_loop
 from vold_py.devices import mapper, nodes
 from vold_py.devices.span import Span, exposed, layers
 from vold_py.errors import FAILURES, BusyError, MediaError, UnsupportedError, VoldError, describe
-from vold_py.filesystems import blank, drivers, gate, options
+from vold_py.filesystems import drivers, gate, options
 from vold_py.filesystems.catalog import same_family
 from vold_py.filesystems.directories import make_directory
-from vold_py.filesystems.format import formatter
 from vold_py.fstab.model import Entry
 from vold_py.images import places
 from vold_py.kernel import block, syscalls
@@ -199,7 +198,8 @@ class Partition:
         return wanted
 
     def _format(self, device: str, size: int) -> None:
-        from vold_py.filesystems import unfinished
+        from vold_py.filesystems import blank, unfinished
+        from vold_py.filesystems.format import formatter
 
         entry = self.entry
         content = blank.why_not_blank(device)

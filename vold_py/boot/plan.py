@@ -102,8 +102,22 @@ def idle_flags(entry: Entry) -> list[str]:
     return [f"{flag} has no effect {'with ro' if flag in read_only else 'here'}" for flag in idle]
 
 
+_latest: tuple[object, Plan] | None = None
+
+
 def make_plan(
     table: Table, settings: BootSettings, properties: Mapping[str, str], phase: Phase = "all"
+) -> Plan:
+    """The latest is kept, which spares a daemon's later children the work. Do not change it."""
+    global _latest
+    basis, latest = (table, settings, dict(properties), phase), _latest
+    if latest is None or latest[0] != basis:
+        latest = _latest = basis, _plan(*basis)
+    return latest[1]
+
+
+def _plan(
+    table: Table, settings: BootSettings, properties: Mapping[str, str], phase: Phase
 ) -> Plan:
     decided = [
         Outcome(error.line, "", "", "", "failed", error.message, (), Result.FAIL)

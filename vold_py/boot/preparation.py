@@ -8,10 +8,9 @@ from vold_py.boot.plan import key_location
 from vold_py.devices import sysfs
 from vold_py.devices.span import layers
 from vold_py.errors import MediaError, UnsupportedError, describe
-from vold_py.filesystems import shortcut, superblocks, tuning
+from vold_py.filesystems import shortcut, superblocks
 from vold_py.filesystems.catalog import FILESYSTEMS
 from vold_py.filesystems.check import Checker
-from vold_py.filesystems.format import formatter, make_filesystem
 from vold_py.fstab.model import Entry
 from vold_py.kernel import block
 
@@ -38,6 +37,8 @@ def room(entry: Entry, partition_size: int) -> int:
 
 
 def format_partition(entry: Entry, device: str, partition_size: int, uuid: str = "") -> None:
+    from vold_py.filesystems.format import formatter, make_filesystem
+
     size = room(entry, partition_size)
     make_filesystem(
         formatter(entry.fs_type),
@@ -68,16 +69,27 @@ def prepare(run: Run, entry: Entry, device: str, partition_size: int, warnings: 
         )
     if entry.read_only or filesystem.driver not in ("ext4", "f2fs"):
         return ", ".join(done)
+    if any(map(entry.has, ("resize", "reservedsize", "quota"))):
+        done += _tune(run, entry, checker, partition_size, warnings)
+    return ", ".join(done)
+
+
+def _tune(
+    run: Run, entry: Entry, checker: Checker, partition_size: int, warnings: list[str]
+) -> list[str]:
+    from vold_py.filesystems import tuning
+
+    done = []
     if entry.has("resize"):
         with run.activity(f"resizing {entry.mount_point}"):
-            size = min(room(entry, partition_size), block.size_of(device))
+            size = min(room(entry, partition_size), block.size_of(checker.device))
             if tuning.grow(checker, size):
                 done.append("resized")
     if (reserved := entry.number("reservedsize")) is not None:
         tuning.reserve(checker, reserved)
     if entry.has("quota"):
         _enable_quota(run, checker, warnings)
-    return ", ".join(done)
+    return done
 
 
 def check_after_refusal(run: Run, entry: Entry, device: str) -> str:
@@ -125,6 +137,8 @@ def _check(run: Run, entry: Entry, checker: Checker, warnings: list[str]) -> str
 
 
 def _enable_quota(run: Run, checker: Checker, warnings: list[str]) -> None:
+    from vold_py.filesystems import tuning
+
     if superblocks.has_quota(checker.device):
         return
     if checker.filesystem.name == "f2fs":
@@ -147,6 +161,8 @@ def extra_options(entry: Entry, device: str, warnings: list[str]) -> tuple[str, 
     given = {option.partition("=")[0] for option in entry.options}
     reserved = entry.number("reservedsize")
     if entry.fs_type == "f2fs" and reserved and "reserve_root" not in given:
+        from vold_py.filesystems import tuning
+
         return (f"reserve_root={reserved // 4096}", f"resgid={tuning.RESERVED_DISK_GID}")
     return ()
 

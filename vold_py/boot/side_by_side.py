@@ -20,7 +20,7 @@ _T = TypeVar("_T")
 Job = Generator[Literal["ready", "waiting"], None, _T]
 """It yields `ready` before its long call, and `waiting` before it waits for an earlier job."""
 
-_BATCH = 8
+BATCH = 8
 _FINISHERS = 4
 _STALL_SECONDS = 0.02
 
@@ -53,7 +53,7 @@ class _Crew:
     def _lead(self) -> None:
         with contextlib.suppress(IndexError):
             while True:
-                if len(self._ready) >= (_BATCH if self._in_batches else 1):
+                if len(self._ready) >= (BATCH if self._in_batches else 1):
                     self._finish_batch()
                 self._advance(self._unstarted.popleft(), may_pause=True)
         self._finish_batch()

@@ -1,11 +1,11 @@
 """`vold-py mount-all`, `swapon-all` and `umount-all`."""
 
 import argparse
-import json
 import os
 
 from vold_py.boot import reaction
-from vold_py.boot.fork import Send, run_forked
+from vold_py.boot.fork import run_forked
+from vold_py.boot.messages import Teller
 from vold_py.boot.plan import Phase
 from vold_py.boot.properties import Properties
 from vold_py.boot.results import Outcome, Report, Result, overall
@@ -91,7 +91,7 @@ def _space(root: Root, outcome: Outcome) -> list[str]:
 
 def _print_json(file: str, report: Report, **more: object) -> None:
     entries = [outcome.as_json() for outcome in report.outcomes]
-    print(json.dumps({"result": report.result.name, **more, "entries": entries}, indent=1))
+    output.print_json({"result": report.result.name, **more, "entries": entries})
     _complain(file, report.outcomes)
 
 
@@ -100,11 +100,11 @@ def mount_all(args: argparse.Namespace) -> int:
     phase: Phase = args.phase or "all"
     event = ""
 
-    def work(send: Send) -> Result:
+    def work(tell: Teller) -> Result:
         # Loaded after the fork, it need not be copied page by page.
         from vold_py.boot.mount_all import mount_all
 
-        return mount_all(send, parser.load(args.fstab), phase, settings, properties)
+        return mount_all(tell, parser.load(args.fstab), phase, settings, properties)
 
     if args.dry_run:
         from vold_py.boot.dry_run import describe_plan
@@ -162,7 +162,7 @@ def umount_all(args: argparse.Namespace) -> int:
     with run.sources:
         outcomes = umount_all(run, table)
     if args.json:
-        print(json.dumps({"entries": [outcome.as_json() for outcome in outcomes]}, indent=1))
+        output.print_json({"entries": [outcome.as_json() for outcome in outcomes]})
     else:
         rows = [(e.source if e.fs_type == "swap" else e.mount_point, e.outcome) for e in outcomes]
         output.print_table((), rows or [("nothing was mounted",)])

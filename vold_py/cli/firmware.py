@@ -1,7 +1,6 @@
 """`vold-py open` and `close`."""
 
 import argparse
-import json
 import shlex
 import signal
 
@@ -23,10 +22,10 @@ def open_(args: argparse.Namespace) -> int:
             opened = open_tree(args.source, args.root, choices, progress)
     except FAILURES as error:
         if args.json:
-            print(json.dumps(_as_json(Opened([], "", [], [], [], [describe(error)]), {}), indent=1))
+            output.print_json(_as_json(Opened([], "", [], [], [], [describe(error)]), {}))
         raise
     if args.json:
-        print(json.dumps(_as_json(opened, dict(args.prop)), indent=1))
+        output.print_json(_as_json(opened, dict(args.prop)))
     else:
         _print_tree(opened)
     _complain(args.source, opened)

@@ -1,7 +1,6 @@
 """`vold-py inspect` and `extract`. Neither needs privileges."""
 
 import argparse
-import json
 
 from vold_py.cli import output
 from vold_py.cli.progress import ProgressLine
@@ -37,7 +36,7 @@ def inspect(args: argparse.Namespace) -> int:
     errors = [*download.problems, *(f"{r['name']}: {r['error']}" for r in rows if r["error"])]
     if args.json:
         more = {"empty": empty, "warnings": download.warnings, "errors": errors}
-        print(json.dumps({"partitions": rows, **more}, indent=1))
+        output.print_json({"partitions": rows, **more})
     else:
         cells = [[r["name"], output.size(r["size"]), r["fs_type"], r["origin"]] for r in rows]
         output.print_table(("NAME", "SIZE", "TYPE", "ORIGIN"), cells)

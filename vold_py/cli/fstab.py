@@ -1,7 +1,6 @@
 """`vold-py fstab`."""
 
 import argparse
-import json
 from collections.abc import Iterable
 
 from vold_py.cli import output
@@ -27,7 +26,7 @@ def run(args: argparse.Namespace) -> int:
     if args.json:
         entries = [entry._asdict() for entry in table.entries]
         diagnostics = [found._asdict() for found in table.diagnostics]
-        print(json.dumps({"entries": entries, "diagnostics": diagnostics}, indent=1))
+        output.print_json({"entries": entries, "diagnostics": diagnostics})
     else:
         if table.entries:
             header = ("LINE", "MOUNT POINT", "TYPE", "SOURCE", "OPTIONS", "FS_MGR FLAGS")

@@ -56,6 +56,12 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
         print("  ".join(padded).rstrip())
 
 
+def print_json(value: object) -> None:
+    import json
+
+    print(json.dumps(value, indent=1))
+
+
 def complain_as_json() -> None:
     """Only on request, since loading structlog takes about as long as a whole mount-all."""
     from vold_py import log

@@ -104,7 +104,7 @@ def run(args: argparse.Namespace) -> int:
         return EXIT_NO_DAEMON
     problems = status.get("problems", [])
     if args.json:
-        print(json.dumps(status, indent=1))
+        output.print_json(status)
     elif args.check:
         print_problems(problems)
     else:

@@ -66,7 +66,7 @@ class Mounter:
             table = Table("open", lines, ())
             settings = BootSettings(self._root, self._state, wait_timeout=0)
             report = run_forked(
-                lambda send: mount_all(send, table, "all", settings, self._properties),
+                lambda tell: mount_all(tell, table, "all", settings, self._properties),
                 self._progress,
             )
             crash = Mounted("", report.outcomes[-1].detail, [])

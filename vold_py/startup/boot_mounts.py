@@ -13,7 +13,8 @@ import structlog
 
 from vold_py.boot import placeholder, reaction, swap, umount_all
 from vold_py.boot.context import Run
-from vold_py.boot.fork import Send, run_forked
+from vold_py.boot.fork import run_forked
+from vold_py.boot.messages import Teller
 from vold_py.boot.mount_all import mount_all
 from vold_py.boot.plan import Phase, Step, has_device, key_location, make_plan
 from vold_py.boot.properties import Properties, table_facts
@@ -202,9 +203,9 @@ class BootMounts:
         loop = asyncio.get_running_loop()
         early: list[Outcome] = []
 
-        def in_child(send: Send) -> Result:
+        def in_child(tell: Teller) -> Result:
             now = parser.load(table.file) if reread else table
-            return mount_all(send, now, phase, settings, properties, lines, unlocked)
+            return mount_all(tell, now, phase, settings, properties, lines, unlocked)
 
         def on_heard(outcomes: list[Outcome]) -> None:
             if all(map(reaction.is_final, outcomes)):
@@ -212,7 +213,8 @@ class BootMounts:
                 loop.call_soon_threadsafe(record, outcomes)
 
         def work() -> Report:
-            helping = None if settings.images else read_ahead.cached(table.entries, phase)
+            plan = partial(make_plan, table, settings, properties, phase)
+            helping = None if settings.images else read_ahead.cached(plan)
             report = run_forked(in_child, _progress_log(), helping=helping, on_heard=on_heard)
             return reaction.finish(report, settings.root, password)
 

@@ -1,41 +1,36 @@
-"""While mount_all's child starts, its parent has the kernel read what the gate will look at.
+"""While mount_all's child starts, its parent has the kernel read what the gate will look at first.
 
 Nothing is concluded from that. The child reads it all again, and finds it in the cache.
 """
 
 import contextlib
-import itertools
 import os
 import stat
 import threading
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
 
-from vold_py.boot.plan import Phase
+from vold_py.boot.plan import Plan, Step, has_device
+from vold_py.boot.side_by_side import BATCH
 from vold_py.devices import probe
 from vold_py.filesystems import shortcut
-from vold_py.fstab.model import RAW_TYPES, Entry
 from vold_py.kernel import block
 from vold_py.kernel.scheduling import never_preempt
 
 _PLAIN = {"wait", "check", "nofail", "latemount", "first_stage_mount", "notrim"}
 """Other flags may have a device written to by a way that goes round its cache."""
-_MOST_DEVICES = 32
 _MOST_SECONDS = 0.05
 
 
-def _wanted(lines: Sequence[Entry], phase: Phase) -> Iterator[Entry]:
-    barred = {line.source for line in lines if not line.fs_mgr_flags.keys() <= _PLAIN}
-    for line in lines:
-        is_due = phase in ("all", "late" if line.has("latemount") else "early")
-        if is_due and line.source not in barred and line.fs_type not in ("swap", *RAW_TYPES):
-            yield line
+def _is_plain(step: Step) -> bool:
+    return all(has_device(line) and line.fs_mgr_flags.keys() <= _PLAIN for line in step.lines)
 
 
-def _read(lines: Sequence[Entry], phase: Phase, over: threading.Event) -> None:
+def _read(plan: Callable[[], Plan], over: threading.Event) -> None:
     deadline = time.monotonic() + _MOST_SECONDS
+    steps = [step for step in plan().steps[:BATCH] if not step.after and _is_plain(step)]
     with contextlib.ExitStack() as held:  # A device's cache goes with its last close.
-        for line in itertools.islice(_wanted(lines, phase), _MOST_DEVICES):
+        for line in (step.lines[0] for step in steps):
             with contextlib.suppress(OSError):
                 if time.monotonic() < deadline and stat.S_ISBLK(os.stat(line.source).st_mode):
                     device = held.enter_context(block.opened(line.source))
@@ -46,11 +41,11 @@ def _read(lines: Sequence[Entry], phase: Phase, over: threading.Event) -> None:
 
 
 @contextlib.contextmanager
-def cached(lines: Sequence[Entry], phase: Phase) -> Iterator[None]:
-    """For a thread that has no more to do than to wait for the child."""
+def cached(plan: Callable[[], Plan]) -> Iterator[None]:
+    """For the first batch. The calling thread has no more to do than to wait for the child."""
     never_preempt()
     over = threading.Event()
-    reader = threading.Thread(target=_read, args=(lines, phase, over), daemon=True)
+    reader = threading.Thread(target=_read, args=(plan, over), daemon=True)
     reader.start()
     try:
         yield
