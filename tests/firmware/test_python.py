@@ -59,6 +59,12 @@ def test_read_fstab_gives_entries_and_errors(tmp_path):
         vold_py.read_fstab(tmp_path / "missing")
 
 
+def test_a_table_that_a_caller_changed_is_not_given_to_the_next(tmp_path):
+    (tmp_path / "fstab").write_text(DATA)
+    vold_py.read_fstab(tmp_path / "fstab").entries[0].fs_mgr_flags.clear()
+    assert vold_py.read_fstab(tmp_path / "fstab").entries[0].has("wait")
+
+
 def test_each_public_name_is_documented_and_none_is_loaded_unasked():
     for name in vold_py.__all__:
         assert getattr(vold_py, name).__name__ == name and f"`{name}`" in PAGE

@@ -18,12 +18,17 @@ MAX_LINE_LENGTH = 4096
 
 def load(path: str) -> Table:
     try:
-        return parse(text.read_bytes(path), path)
+        return _parse_again(text.read_bytes(path), path)
     except UsageError as error:
         return Table(path, (), (Diagnostic(path, 0, "error", str(error)),))
 
 
-@functools.lru_cache(1)  # mount_all's child reads the table that its parent has just read.
+@functools.lru_cache(1)
+def _parse_again(data: bytes, file: str) -> Table:
+    """mount_all's child reads the table that its parent has just read."""
+    return parse(data, file)
+
+
 def parse(data: bytes, file: str = "fstab") -> Table:
     try:
         content, diagnostics = text.decode(data, file)
