@@ -94,6 +94,26 @@ def test_rescan_finds_a_card_when_no_uevents_arrive(box, slot, card, start):
     daemon.wait_for("Mounted")
 
 
+def test_a_rescan_while_a_card_is_being_read_does_not_check_it_twice(box, slot, start):
+    env = box.fault(f"""
+import pathlib, threading
+from vold_py.volumes.disk import Disk
+from vold_py.volumes.manager import VolumeManager
+asked, survey, rescan = threading.Event(), Disk.survey, VolumeManager.rescan
+def slow_survey(self):
+    pathlib.Path("{box.path}/reading").touch()
+    asked.wait()
+    return survey(self)
+Disk.survey = slow_survey
+VolumeManager.rescan = lambda self, **how: (asked.set(), rescan(self, **how))[1]
+""")
+    daemon = start(slot.line(), env=env)
+    slot.insert(images.random_bytes(box.path / "noise.img", 2))
+    wait_until((box.path / "reading").exists)
+    daemon.settle()
+    assert len(daemon.logged("mount_failed")) == 1
+
+
 def test_coldboot_reads_sysfs_where_it_cannot_write_to_it(slot, card, start):
     slot.insert(card())
     syscalls.mount(None, "/sys", flags=MS_REMOUNT | MS_BIND | MS_RDONLY)

@@ -148,8 +148,11 @@ def test_a_mount_point_of_mode_0_is_not_taken_for_ours(box, slot, stick, start):
     assert place.is_dir()
 
 
-@pytest.mark.parametrize("use", ["itself", "through a loop device"])
-def test_a_disk_in_use_takes_no_name_and_is_not_seized_once_free(box, stick, start, use):
+@pytest.mark.parametrize(
+    ("use", "ask"),
+    [("itself", "mount sd"), ("through a loop device", "mount sd"), ("itself", "rescan")],
+)
+def test_a_disk_in_use_takes_no_name_and_is_not_seized_once_free(box, stick, start, use, ask):
     image, upper = stick("system"), box.slot()
     busy, free = sorted((box.slot(), box.slot()), key=lambda each: each.number)
     busy.insert(image)
@@ -168,7 +171,9 @@ def test_a_disk_in_use_takes_no_name_and_is_not_seized_once_free(box, stick, sta
     busy.announce("change")
     pull(daemon, free)
     assert digest(image) == before
-    daemon.ok("volume", "mount", "sd")
+    daemon.ok("volume", *ask.split())
+    if ask == "rescan":
+        daemon.wait_for("Mounted")
     assert (name_at(box, "mnt/sd"), daemon.status()["passed_over"]) == ("system", [])
 
 

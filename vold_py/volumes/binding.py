@@ -58,6 +58,8 @@ class Binding:
         self.last = Survey(None, {}, [], {})
         self.recheck = False
         """The card is to be read again, even if its basis is the same."""
+        self.another_chance = False
+        """The same, but only if it turns out to lack a volume once a reading under way is over."""
         self.hands_off = False
         """What that finds is not to be mounted unasked."""
         self.seated = asyncio.Event()
@@ -69,6 +71,11 @@ class Binding:
     def is_intact(self) -> bool:
         mounts = filter(None, (volume.mounted for volume in self.volumes))
         return self.disk.is_present() and all(each.device.dev == each.number for each in mounts)
+
+    def take_recheck(self) -> bool:
+        wanted = self.recheck or (self.another_chance and (self.last.in_use or not self.volumes))
+        self.recheck = self.another_chance = False
+        return bool(wanted)
 
     def basis_now(self, lines: list[Entry]) -> Basis:
         partitions = self.disk.device.partitions()

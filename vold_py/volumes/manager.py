@@ -109,8 +109,7 @@ class VolumeManager:
     async def rescan(self, *, asked: bool = False) -> None:
         """A disk that was in use is somebody's, so it gets another chance only if that is asked."""
         for binding in self._bindings.values():
-            if asked and (binding.last.in_use or not binding.volumes):
-                binding.recheck = True
+            binding.another_chance |= asked
         self._hint_all()
         await self.settled()
 
@@ -225,9 +224,9 @@ class VolumeManager:
         before, now = binding.basis, binding.basis_now(lines)
         # Partitions that only go are a card on its way out, which is not to be opened again.
         same = before and before.lines == now.lines and now.partitions <= before.partitions
-        if same and not binding.recheck:
+        if not binding.take_recheck() and same:
             return
-        hands_off, binding.recheck, binding.hands_off = binding.hands_off, False, False
+        hands_off, binding.hands_off = binding.hands_off, False
         survey = await in_thread(lambda: binding.survey(lines))
         await self._take_turn(binding, lines)
         if binding.departure or not disk.is_present() or not self._running:
