@@ -111,7 +111,11 @@ def test_what_no_download_has_is_absent_and_is_not_waited_for(phone, box):
         f"/dev/block/by-name/{n} /{n} ext4 rw wait,formattable\n" for n in ("efs", "cache")
     )
     phone.put(system=named("system"), userdata=bytes(8192), cache=b"")
-    no_sleep = box.fault("import time\ntime.sleep = None\n")
+    no_sleep = box.fault("""
+import time, types
+from vold_py.images import sources
+sources.time = types.SimpleNamespace(monotonic=time.monotonic)
+""")
     done = phone.open("--fstab", box.table(SYSTEM + DATA + more), env=no_sleep).expect(0)
     assert [(entry["outcome"], entry["detail"]) for entry in done.entries[1:]] == [
         ("absent", "userdata is only a placeholder"),

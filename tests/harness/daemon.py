@@ -115,12 +115,13 @@ class Daemon:
         return wait_until(lambda: self.logged(event), f"{event} in the log")
 
     def boot_child(self):
-        """The forked mount_all, once it is at work: no other child has threads."""
+        """The forked mount_all, once it waits: by then any other child runs another program."""
 
         def found():
             with contextlib.suppress(psutil.NoSuchProcess):
-                children = psutil.Process(self.process.pid).children()
-                return [child for child in children if child.num_threads() > 1]
+                parent = psutil.Process(self.process.pid)
+                waiting = [c for c in parent.children() if c.status() == psutil.STATUS_SLEEPING]
+                return [child for child in waiting if child.cmdline() == parent.cmdline()]
 
         return wait_until(found, "the mount_all child")[0]
 
@@ -190,5 +191,10 @@ class Daemon:
     def settle(self):
         """Return once every uevent that has been sent is acted on, and no volume is at work."""
         self.ok("volume", "rescan")
-        resting = {"NoMedia", "Idle", "Mounted"}
-        wait_until(lambda: {each["state"] for each in self.status()["volumes"]} <= resting)
+
+        def rests():
+            states = {each["state"] for each in self.status()["volumes"]}
+            return states <= {"NoMedia", "Idle", "Mounted"}
+
+        # A card whose partitions changed during its check is Idle for a moment, before the next.
+        wait_until(lambda: rests() and rests())
