@@ -84,7 +84,7 @@ def is_within(path: str, directory: str) -> bool:
 
 def mount_holding(path: str, mounts: list[Mount]) -> Mount | None:
     """The mount that a lookup of `path` ends in, passing over those that others hide."""
-    above = [mount for mount in mounts if is_within(path, mount.mount_point)]
+    above = [m for m in mounts if path.startswith(m.mount_point) and is_within(path, m.mount_point)]
     ids = {mount.id for mount in above}
     current = None
     below = [m for m in above if m.parent_id not in ids or m.parent_id == m.id]

@@ -23,17 +23,15 @@ class Layers(NamedTuple):
     """Someone else's mounts on the card, or of it."""
 
 
-def find(site: Site, place: str, dev: int, mounts: list[Mount] | None = None) -> Layers:
+def find(site: Site, place: str, dev: int) -> Layers:
     """`place` is the mount point, or the staging directory, as the host names it.
 
     Nothing is looked up by name: on FAT, the cover may show under an 8.3 alias.
     """
-    mounts = mounts or read_mounts()
+    mounts = read_mounts()
     by_id = {mount.id: mount for mount in mounts}
     same = [mount for mount in mounts if mount.dev == dev]
-    card = next((mount for mount in same if mount.mount_point == place), None)
-    area = site.root.resolve(SECURE_AREA)
-    binds = [m for m in same if m is not card and is_within(m.mount_point, area)]
+    card, binds = own(place, site.root.resolve(SECURE_AREA), same)
     if card is None:
         return Layers(None, [], binds, [])
     children = [mount for mount in mounts if mount.parent_id == card.id]
@@ -47,6 +45,12 @@ def find(site: Site, place: str, dev: int, mounts: list[Mount] | None = None) ->
     copies = [m for m in same if m is card or (m.root == card.root and groups(m) & groups(card))]
     foreign = [m for m in (*children, *same) if m not in (*covers, *binds, *copies)]
     return Layers(card, covers, binds, foreign)
+
+
+def own(place: str, area: str, same: list[Mount]) -> tuple[Mount | None, list[Mount]]:
+    """Of one device's mounts, the card and its binds in the secure area."""
+    card = next((mount for mount in same if mount.mount_point == place), None)
+    return card, [m for m in same if m is not card and is_within(m.mount_point, area)]
 
 
 def _is_cover(mount: Mount) -> bool:

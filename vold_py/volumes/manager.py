@@ -17,7 +17,7 @@ from vold_py.devices.sysfs import BlockDevice
 from vold_py.errors import describe
 from vold_py.fstab.model import Entry
 from vold_py.kernel import syscalls
-from vold_py.kernel.mountinfo import read_mounts
+from vold_py.kernel.mountinfo import Mount, read_mounts
 from vold_py.threads import in_thread, spawn
 from vold_py.volumes import naming, readers, recovery, selection
 from vold_py.volumes.binding import Binding, automount
@@ -178,8 +178,8 @@ class VolumeManager:
                 if (attachment := attachment_of(device)) and attachment.is_ours:
                     return None
             # A card that has left frees its path first, even if its event has yet to come.
-            gone = [each for each in self._bindings.values() if not each.disk.is_present()]
-            if gone:
+            seated = (each for each in self._bindings.values() if each.seated.is_set())
+            if gone := [each for each in seated if not each.disk.is_present()]:
                 await asyncio.wait([self._depart(each) for each in gone])
             binding = Binding(device, self.site, self._named_at_boot, leftovers)
             self._bindings[device.devpath] = binding
@@ -261,10 +261,15 @@ class VolumeManager:
 
     def follow_mounts(self) -> None:
         """The mount table has changed, perhaps by someone else's hand."""
-        mounted = [volume for volume in self.volumes() if volume.state == State.Mounted]
-        mounts = read_mounts() if mounted else []
+        mounted = [each for each in self.roster.by_label.values() if each.state == State.Mounted]
+        if not mounted:
+            return
+        secure_area = self.site.root.resolve(naming.SECURE_AREA)
+        by_dev: dict[int, list[Mount]] = {}
+        for mount in read_mounts():
+            by_dev.setdefault(mount.dev, []).append(mount)
         for volume in mounted:
-            volume.follow(mounts)
+            volume.follow(by_dev, secure_area)
 
     async def stop(self, *, keep_mounts: bool) -> None:
         self._running = False

@@ -57,7 +57,7 @@ def mount(job: Job, layout: Layout | None) -> Mounted:
 
 def _mount(job: Job, layout: Layout | None) -> Mounted:
     target = places.make(job)
-    if os.path.ismount(target):
+    if syscalls.is_mount_point(target):
         if adopted := recovery.adopt(job):
             return adopted
         other = mount_at(target, read_mounts())

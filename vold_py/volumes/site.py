@@ -109,7 +109,7 @@ class Site:
         """A root-only mount that propagates nowhere, which is also what MS_MOVE insists on."""
         with self._lock:
             area = self.root.resolve(SECURE_AREA)
-            if not (self._area_ready and os.path.ismount(area)):
+            if not (self._area_ready and syscalls.is_mount_point(area)):
                 self._make_area()
             self._area_users += 1
         try:

@@ -7,7 +7,7 @@ so nothing ever queues behind a long check. Only the card's removal waits for th
 import asyncio
 import contextlib
 import errno
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Mapping
 
 import structlog
 
@@ -233,28 +233,26 @@ class Volume:
 
         return self._start(work())
 
-    def follow(self, mounts: list[Mount]) -> None:
+    def follow(self, by_dev: Mapping[int, list[Mount]], secure_area: str) -> None:
         """Take in what someone else, or the kernel, has done to the mount."""
         job, mounted = self.job, self.mounted
         assert job is not None and mounted is not None
-        found = layers.find(job.site, mounted.path, mounted.dev, mounts)
-        if found.card is None:
+        card, binds = layers.own(mounted.path, secure_area, by_dev.get(mounted.dev, []))
+        if card is None:
             log.info("unmounted_by_hand", volume=self.spec.label)
             self.released = True
             self._become(State.Unmounting)
             self._work = spawn(self._abandon())
-        elif mounted.bound and not found.binds and job.disk.is_present():
+        elif mounted.bound and not binds and job.disk.is_present():
             # Of a device's mounts, `umount DEVICE` takes the last, which is the bind.
             log.info("unmounted_by_hand", volume=self.spec.label)
             spawn(self._finish_unmount())
-        elif found.card.read_only != mounted.read_only:
+        elif card.read_only != mounted.read_only:
             warnings = [each for each in mounted.warnings if each != TURNED_READ_ONLY]
-            if found.card.read_only:
+            if card.read_only:
                 log.warning("volume_warning", volume=self.spec.label, message=TURNED_READ_ONLY)
                 warnings.append(TURNED_READ_ONLY)
-            self.mounted = mounted._replace(
-                read_only=found.card.read_only, warnings=tuple(warnings)
-            )
+            self.mounted = mounted._replace(read_only=card.read_only, warnings=tuple(warnings))
 
     async def _finish_unmount(self) -> None:
         with contextlib.suppress(VoldError):  # It has been logged.
