@@ -122,7 +122,7 @@ def many_cards():
                 wire.until("to 0 (No-Media)")
             return seconds
 
-        many, few = interleaved(11, lambda: trial(40), lambda: trial(4))
+        many, few = interleaved(31, lambda: trial(40), lambda: trial(4))
     print_row("40 cards at once", many, "4 cards", few, 11)
 
 

@@ -19,6 +19,8 @@ from vold_py.devices.nodes import node_of
 from vold_py.devices.sysfs import BlockDevice
 from vold_py.errors import BusyError, UnsupportedError
 from vold_py.kernel import block, loop
+from vold_py.kernel.attributes import list_at_once
+from vold_py.kernel.looks import SharedLook
 
 _PREFIX = "/devices/virtual/block/loop"
 _TAG = "vold-py:"
@@ -85,32 +87,13 @@ def _backing_of(device: BlockDevice) -> tuple[BlockDevice, _Backing] | None:
         return attachment and (device, ("", attachment.identity))
 
 
-class _Census:
-    """Every loop device's backing. Threads that ask together share one look at sysfs."""
-
-    def __init__(self) -> None:
-        self.reset()
-
-    def reset(self) -> None:
-        self._lock = threading.Lock()
-        self._begun = self._ended = 0
-        self._found: dict[BlockDevice, _Backing] = {}
-
-    def take(self) -> dict[BlockDevice, _Backing]:
-        """Never from a look that began before this call."""
-        too_early = self._begun
-        with self._lock:
-            if self._ended <= too_early:
-                self._begun += 1
-                names = sorted(n for n in os.listdir("/sys/block") if n.startswith("loop"))
-                devices = (BlockDevice(_PREFIX + name.removeprefix("loop")) for name in names)
-                self._found = dict(filter(None, map(_backing_of, devices)))
-                self._ended = self._begun
-            return dict(self._found)
+def _all_backings() -> dict[BlockDevice, _Backing]:
+    names = list_at_once("/sys/block", "loop")
+    devices = (BlockDevice(_PREFIX + name.removeprefix("loop")) for name in names)
+    return dict(filter(None, map(_backing_of, devices)))
 
 
-_census = _Census()
-os.register_at_fork(after_in_child=_census.reset)
+_census = SharedLook(_all_backings)
 
 
 def _lock(image: str, backing: int, offset: int, size: int, *, exclusive: bool) -> None:
@@ -161,7 +144,7 @@ class LoopPool:
         """Lines that start together share one look at sysfs."""
         with self._lock:
             if time.monotonic() >= self._stale_at:
-                self._known = _census.take()
+                self._known = dict(_census.take())
                 self._stale_at = time.monotonic() + _FRESH_SECONDS
             return list(self._known.items())
 

@@ -3,6 +3,11 @@
 import os
 from typing import NamedTuple
 
+from vold_py.kernel.attributes import list_at_once, read_at_once
+
+_IN_MEMORY = {"dev", "diskseq", "loop/backing_file", "partition", "ro", "size", "start"}
+"""Reading these takes no lock that I/O may hold, so it cannot wait for a hung device."""
+
 
 def format_dev(dev: int) -> str:
     return f"{os.major(dev)}:{os.minor(dev)}"
@@ -19,8 +24,11 @@ class BlockDevice(NamedTuple):
 
     def read(self, attribute: str) -> str:
         """Empty if the attribute, or the device, is not there."""
+        path = f"/sys{self.devpath}/{attribute}"
+        if attribute in _IN_MEMORY:
+            return os.fsdecode(read_at_once(path)).strip()
         try:
-            descriptor = os.open(f"/sys{self.devpath}/{attribute}", os.O_RDONLY)
+            descriptor = os.open(path, os.O_RDONLY)
             try:
                 return os.fsdecode(os.read(descriptor, 4096)).strip()
             finally:
@@ -38,9 +46,9 @@ class BlockDevice(NamedTuple):
         finally:
             os.close(descriptor)
 
-    def list_directory(self, directory: str) -> list[str]:
+    def list_directory(self, directory: str, prefix: str = "") -> list[str]:
         try:
-            return sorted(os.listdir(f"/sys{self.devpath}/{directory}"))
+            return list_at_once(f"/sys{self.devpath}/{directory}", prefix)
         except OSError:
             return []
 
@@ -68,7 +76,7 @@ class BlockDevice(NamedTuple):
         return BlockDevice(above) if self.partition_number else self
 
     def partitions(self) -> list["BlockDevice"]:
-        names = [name for name in self.list_directory(".") if name.startswith(self.name)]
+        names = self.list_directory(".", self.name)
         found = (BlockDevice(f"{self.devpath}/{name}") for name in names)
         return [each for number, each in sorted((p.partition_number, p) for p in found) if number]
 
@@ -103,5 +111,5 @@ def by_node(path: str) -> BlockDevice | None:
 
 def disks(prefix: str = "") -> list[BlockDevice]:
     """Whole disks, those without media too, whose kernel name starts with `prefix`."""
-    names = sorted(name for name in os.listdir("/sys/block") if name.startswith(prefix))
+    names = list_at_once("/sys/block", prefix)
     return [disk for name in names if (disk := _follow(f"/sys/block/{name}"))]

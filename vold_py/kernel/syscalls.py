@@ -1,4 +1,4 @@
-"""Every call into libc. Each raises an OSError that names the operation and the path."""
+"""Calls into libc. Each raises an OSError that names the operation and the path."""
 
 import ctypes
 import errno

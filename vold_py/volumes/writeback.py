@@ -19,6 +19,7 @@ from vold_py.devices.backlog import Backlog
 from vold_py.errors import FAILURES, UnsupportedError, VoldError, describe
 from vold_py.kernel import block, syscalls
 from vold_py.kernel.flushing import flush_filesystem_on
+from vold_py.kernel.looks import SharedLook
 from vold_py.kernel.mountinfo import Mount, mount_at, read_mounts
 from vold_py.threads import in_thread, spawn
 from vold_py.volumes import changes
@@ -31,6 +32,7 @@ ROUND_SECONDS = 0.25
 """One flush serves all the files that are closed within this time."""
 _LOSSES = (errno.EIO, errno.ENOSPC, errno.EROFS, errno.ENODATA, errno.EREMOTEIO)
 _OnFailure = Callable[[OSError | VoldError], None]
+_mounts = SharedLook(read_mounts)
 
 
 class Writeback:
@@ -107,7 +109,7 @@ class Writeback:
 
 
 def _follower_of(place: str, driver: str, failed: _OnFailure) -> "_Follower | None":
-    mount = mount_at(place, read_mounts())
+    mount = mount_at(place, _mounts.take())
     if mount is None or mount.read_only:
         return None
     if mount.fs_type == "ntfs3":  # See drivers.for_frequent_flushes.
