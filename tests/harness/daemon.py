@@ -100,8 +100,9 @@ class Daemon:
         finally:
             self.process.kill()
             print(self.log_text)
-        assert "Traceback" not in self.log_text
-        assert "internal_error" not in self.log_text
+        text = self.log_text
+        for sign in ("Traceback", "internal_error"):
+            assert sign not in text, text[max(text.find(sign) - 2000, 0) :][:6000]
 
     @property
     def log_text(self):

@@ -77,9 +77,11 @@ class Writeback:
 
     async def stop(self) -> None:
         """Returns once nothing of ours touches the card. It does not flush."""
-        if self._follower:
-            self._follower.stopping.set()
-        if self._work:
+        while True:  # A start that is under way may lead straight to a burst.
+            if self._follower:
+                self._follower.stopping.set()
+            if not self._work or self._work.done():
+                break
             await asyncio.wait([self._work])
         self._stop_listening()
         follower, self._follower = self._follower, None
